@@ -1,0 +1,223 @@
+"""A run joined to its data: one clock, one grid of times, and every report placed on that grid."""
+
+import datetime
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from calib.series.reports import Reports, extend, make_reports, screen
+from calib.series.series import Series, read_series
+from calib.spec import limits
+from calib.spec.clock import Clock, position
+from calib.spec.coordinates import LAST_REPORT
+from calib.spec.errors import InputError
+from calib.spec.evaluate import evaluate
+from calib.spec.expression import Call, names, needed
+from calib.spec.observations import Observation
+from calib.spec.run import Run
+from calib.spec.scenarios import fitted
+from calib.spec.system import System, build_system
+
+_FORECAST_DAYS, _FORECAST_REPORTS = 14, 4
+
+
+@dataclass(frozen=True)
+class Observed:
+    """A series with its reports in the model's time."""
+
+    observation: Observation
+    reports: Reports
+    first: Int[np.ndarray, " report"]
+    last: Int[np.ndarray, " report"]
+    """The first and the last point of the grid that each report covers."""
+
+
+@dataclass(frozen=True)
+class Study:
+    run: Run
+    clock: Clock
+    times: Float[np.ndarray, " time"]
+    """Whole days from the start to the furthest horizon. On a numeric axis, even steps and every report's time."""
+    observed: tuple[Observed, ...]
+    system: System
+    scenarios: Mapping[str, System]
+    horizons: Mapping[str, float]
+    """Each scenario's last time."""
+    points: Mapping[str, Series]
+    hashes: Mapping[str, str]
+    notes: tuple[str, ...]
+
+    @property
+    def widths(self) -> Float[np.ndarray, " time"]:
+        """The length of time that each point of the grid stands for."""
+        gaps = np.diff(self.times)
+        return np.append(gaps[0] if len(gaps) else 1.0, gaps)
+
+    @property
+    def last_fitted(self) -> int:
+        """The point of the grid at which the fitted data end."""
+        return max((int(series.last[series.reports.fitted][-1]) for series in self.observed), default=0)
+
+    def length(self, scenario: str) -> int:
+        """How many points of the grid a scenario covers."""
+        return int(_nearest(self.times, np.array(self.horizons[scenario]))) + 1
+
+
+def prepare(run: Run) -> Study:
+    """Read the data and settle everything that hangs on them. Past this point, input is trusted."""
+    series = [read_series(observation.source, observation.trials) for observation in run.observations]
+    points = {name: read_series(source) for name, source in run.points.items()}
+    made = [make_reports(one, observation) for one, observation in zip(series, run.observations, strict=True)]
+    clock = _clock(run, [*series, *points.values()], made)
+    notes, screened = [], []
+    for reports, one, observation in zip(made, series, run.observations, strict=True):
+        start = clock.t0 - clock.time(0.0) - _reach(run, observation, clock)
+        reports, said = screen(reports, one, observation, start)
+        screened.append(replace(reports, begin=clock.time(reports.begin), end=clock.time(reports.end)))
+        notes += said
+    horizons = _horizons(run, clock, screened)
+    extended = [
+        extend(reports, one, max(horizons.values())) for reports, one in zip(screened, run.observations, strict=True)
+    ]
+    times = _grid(run, clock, extended, list(horizons.values()))
+    observed = tuple(_place(*pair, times) for pair in zip(run.observations, extended, strict=True))
+    for name, figure in run.settings.figures.items():
+        for moment in (figure.first, figure.until):
+            if moment is not None:
+                clock.end_of(moment, f"{run.files.run_name}: [figures.{name}]")
+
+    given = {one.observation.spread_name: _spread(one.reports) for one in observed}
+    given[LAST_REPORT] = max((float(one.end[one.fitted][-1]) for one in screened), default=clock.t0)
+    system = build_system(run.symbols, run.flows, clock, given)
+    known = {fitted(name): value for name, value in system.fixed.items() if name in run.symbols}
+    scenarios = {scenario.name: build_system(scenario.symbols, run.flows, clock, known) for scenario in run.scenarios}
+    hashes = {one.file: one.sha256 for one in (*series, *points.values())}
+    study = Study(run, clock, times, observed, system, scenarios, horizons, points, hashes, tuple(notes))
+    _check_reach(study)
+    return study
+
+
+def _check_reach(study: Study) -> None:
+    system, run, clock = study.system, study.run, study.clock
+    for hidden, tree in system.derived:
+        if isinstance(tree, Call) and tree.function == "at" and set(names(tree.args[1])) <= set(system.fixed):
+            if study.times[0] <= evaluate(tree.args[1], system.fixed) <= study.times[-1]:
+                continue
+            output = next(name for name in run.symbols if hidden in dict(needed(system.derived, [name])))
+            raise InputError(
+                f"{run.symbols[output].origin}: the time is outside the run, which goes from "
+                f"{clock.label(study.times[0])} to {clock.label(study.times[-1])}. Change it, or [forecast]."
+            )
+    sampler = run.settings.sampler
+    draws = sampler.chains * (sampler.draws or sampler.max_draws)
+    reports = sum(int(one.reports.fitted.sum()) for one in study.observed)
+    if draws * reports > limits.STORED_VALUES:
+        raise InputError(
+            f"{run.files.run_name}: [sampler]: {draws:,} draws of {reports:,} reports are more than the "
+            f"{limits.STORED_VALUES:,} values that a result may hold. Set fewer draws or max_draws."
+        )
+
+
+def _reach(run: Run, observation: Observation, clock: Clock) -> float:
+    """How far before t0 a count can begin: a recurrence's first step, and a per-day output at t0, cover that day."""
+    per_day = clock.start is not None and run.symbols[observation.of].role != "flow"
+    return 1.0 if observation.kind != "current" and (clock.discrete or per_day) else 0.0
+
+
+def _clock(run: Run, series: list[Series], made: list[Reports]) -> Clock:
+    file, start, discrete = run.files.run_name, run.settings.start, run.files.discrete
+    if len({one.dated for one in series}) > 1:
+        raise InputError(f"{file}: some series have dates and some have numbers for their time. Use one or the other.")
+    dated = series[0].dated if series else isinstance(start, datetime.date)
+    t0 = run.files.model.t0
+    if start is not None:
+        first = position(start, dated, f"{file}: start")
+    elif not dated and "t0" in run.files.model.model_fields_set:
+        first = t0
+    elif begins := [float(reports.begin[reports.fitted][0]) for reports in made if reports.fitted.any()]:
+        counted = [
+            one.kind != "current" for one, reports in zip(run.observations, made, strict=True) if reports.fitted.any()
+        ]
+        first = min(begin + (discrete and is_count) for begin, is_count in zip(begins, counted, strict=True))
+    else:
+        first = min((float(one.times[0]) for one in series), default=t0)
+    if dated:
+        return Clock(t0, datetime.date.fromordinal(max(int(first), 1)), discrete)
+    return Clock(first, None, discrete)
+
+
+def _horizons(run: Run, clock: Clock, screened: list[Reports]) -> dict[str, float]:
+    file, forecast = run.files.run_name, run.settings.forecast
+    last = max((float(reports.end[~reports.held_out][-1]) for reports in screened), default=clock.t0)
+
+    def until(moment: float | datetime.date, origin: str) -> float:
+        time = clock.end_of(moment, origin)
+        if time < last or time <= clock.t0:
+            what = "the fitted data end" if screened else "the model starts"
+            raise InputError(f"{origin} = {moment}: this is too early, as {what} on {clock.label(last)}.")
+        return time
+
+    if forecast.until is not None:
+        horizon = until(forecast.until, f"{file}: [forecast] until")
+    elif forecast.days is not None:
+        horizon = last + forecast.days
+    elif any(reports.held_out.any() for reports in screened):
+        horizon = max(float(reports.end[-1]) for reports in screened)
+    else:
+        ahead = _FORECAST_REPORTS * max(reports.cadence for reports in screened)
+        horizon = last + (max(ahead, _FORECAST_DAYS) if clock.start else ahead)
+    if horizon <= clock.t0:
+        raise InputError(f"{file}: the run ends where it starts. Give more days under [forecast].")
+    horizons = {}
+    for scenario in run.scenarios:
+        origin = f"{file}: [scenarios.{scenario.table}]"
+        horizons[scenario.name] = end = horizon if scenario.until is None else until(scenario.until, f"{origin} until")
+        if scenario.first is not None and clock.end_of(scenario.first, f"{origin} from") > end:
+            raise InputError(f"{origin} from = {scenario.first}: this is after the scenario's end, {clock.label(end)}.")
+    if clock.start and clock.date(max(horizons.values())) is None:
+        raise InputError(f"{file}: [forecast]: this is beyond the calendar.")
+    return horizons
+
+
+def _grid(run: Run, clock: Clock, reports: list[Reports], horizons: list[float]) -> Float[np.ndarray, " time"]:
+    file = run.files.run_name
+    marks = np.concatenate([horizons, *(one.end for one in reports), *(one.begin for one in reports)]) - clock.t0
+    marks = marks[marks > 0]
+    span, whole = marks.max(), np.isclose(marks, np.round(marks), rtol=0, atol=1e-6)
+    if clock.start or clock.discrete:
+        if not whole.all():
+            what = "days" if clock.start else "steps of the recurrence"
+            raise InputError(
+                f"{file}: time {clock.t0 + marks[~whole][0]:g} is not a whole number of {what} from the start."
+            )
+        spacing = 1.0
+    elif whole.all() and span <= limits.TIME_STEPS:
+        spacing = 1.0
+    else:
+        spacing = min((float(np.median(np.diff(one.end))) for one in reports if len(one.end) > 1), default=span / 200)
+    if span / spacing > limits.TIME_STEPS:
+        raise InputError(
+            f"{file}: from {clock.label(clock.t0)} to {clock.label(clock.t0 + span)} is more than "
+            f"{limits.TIME_STEPS:,} time steps. Check start and [forecast]."
+        )
+    even = spacing * np.arange(int(span / spacing + 1e-6) + 1)
+    between = np.unique(marks[np.abs(marks - even[_nearest(even, marks)]) > 1e-6 * spacing])
+    between = between[np.diff(between, prepend=-np.inf) > 1e-6 * spacing]
+    return clock.t0 + np.sort(np.append(even, between))
+
+
+def _nearest(grid: np.ndarray, times: np.ndarray) -> np.ndarray:
+    return np.searchsorted((grid[1:] + grid[:-1]) / 2, times)
+
+
+def _place(observation: Observation, reports: Reports, times: np.ndarray) -> Observed:
+    last = _nearest(times, reports.end)
+    after_begin = np.where(reports.begin < times[0] - 1e-6, 0, _nearest(times, reports.begin) + 1)
+    return Observed(observation, reports, np.minimum(after_begin, last), last)
+
+
+def _spread(reports: Reports) -> float:
+    values = reports.value[reports.fitted]
+    return float(values.std() or np.abs(values).max() or 1.0)

@@ -1,0 +1,94 @@
+"""The value of an expression, in any array library that follows NumPy (`xp`)."""
+
+import functools
+import operator
+from collections.abc import Callable, Mapping
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from calib.spec.expression import Call, Definitions, Expression, Name, Number, names
+
+Values = Mapping[str, Any]
+
+_ARITHMETIC = {"+": "add", "-": "subtract", "*": "multiply", "/": "divide"}
+_COMPARISONS: Mapping[str, Callable[[Any, Any], Any]] = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+}
+
+
+def evaluate(expression: Expression, values: Values, xp: ModuleType = np) -> Any:
+    """Dates and whole-trajectory functions must have been replaced first. A comparison is 1.0 or 0.0."""
+    with np.errstate(all="ignore"):
+        return _value(expression, values, xp)
+
+
+def define(definitions: Definitions, values: Values, xp: ModuleType = np) -> dict[str, Any]:
+    """`values`, and each definition worked out in turn."""
+    known = dict(values)
+    for name, expression in definitions:
+        known[name] = evaluate(expression, known, xp)
+    return known
+
+
+def _value(node: Expression, values: Values, xp: ModuleType) -> Any:
+    if isinstance(node, Number):
+        return node.value
+    if isinstance(node, Name):
+        return values[node.name]
+    assert isinstance(node, Call), "dates become times before anything is evaluated"
+    if node.function == "where":
+        taken = xp.not_equal(_value(node.args[0], values, xp), 0)
+        return xp.where(taken, _branch(node.args[1], taken, values, xp), _branch(node.args[2], ~taken, values, xp))
+    if node.function.endswith("phases"):
+        return _phases(node, values, xp)
+    args = [_value(arg, values, xp) for arg in node.args]
+    if node.function in _COMPARISONS:
+        return xp.where(_COMPARISONS[node.function](*args), 1.0, 0.0)
+    if node.function == "^":
+        exponent = node.args[1]
+        whole = isinstance(exponent, Number) and exponent.value in (1, 2, 3, 4)
+        return xp.power(args[0], int(args[1]) if whole else args[1])
+    if node.function in ("min", "max"):
+        return functools.reduce(xp.minimum if node.function == "min" else xp.maximum, args)
+    if node.function == "logistic":
+        return logistic(args[0], xp)
+    return getattr(xp, _ARITHMETIC.get(node.function, node.function))(*args)
+
+
+def logistic(x: Any, xp: ModuleType) -> Any:
+    """Accurate, and with a finite gradient, in both tails."""
+    return xp.exp(-xp.logaddexp(0.0, -x))
+
+
+def _branch(node: Expression, taken: Any, values: Values, xp: ModuleType) -> Any:
+    # A NaN in the branch not taken still reaches the gradient, unless the branch's inputs are cut off there too.
+    if isinstance(node, Call):
+        values = {name: xp.where(taken, values[name], 1.0) for name in names(node)}
+    return _value(node, values, xp)
+
+
+def _phases(node: Call, values: Values, xp: ModuleType) -> Any:
+    """A schedule. Its arguments are the time, the sharpness, the first value, and then each change with its value."""
+    time, sharpness = (_value(arg, values, xp) for arg in node.args[:2])
+    result = _value(node.args[2], values, xp)
+    for change, value in zip(node.args[3::2], node.args[4::2], strict=True):
+        since = time - _value(change, values, xp)
+        if node.function == "phases":
+            weight = xp.where(since >= 0, 1.0, 0.0)
+        elif node.function == "shared_phases":
+            weight = xp.where(since > 0, 1.0, xp.maximum(since + 1, 0.0))
+        else:
+            weight = (1 + xp.tanh(sharpness * xp.clip(since, -1e100, 1e100))) / 2
+        reached = weight > 0
+        new = _branch(value, reached, values, xp)
+        if node.function != "phases":
+            new = (1 - weight) * result + weight * new
+        result = xp.where(reached, new, result)
+    return result

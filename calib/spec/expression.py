@@ -1,0 +1,114 @@
+"""The tree that an expression is parsed into, and ways to walk and rewrite it."""
+
+import datetime
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Number:
+    value: float
+
+
+@dataclass(frozen=True)
+class Date:
+    value: datetime.date
+
+
+@dataclass(frozen=True)
+class Name:
+    name: str
+
+
+@dataclass(frozen=True)
+class Call:
+    """A function or an operator, applied."""
+
+    function: str
+    args: tuple["Expression", ...]
+
+
+Expression = Number | Date | Name | Call
+Definitions = tuple[tuple[str, Expression], ...]
+"""Named expressions, each after those that it uses."""
+
+TIME = "t"
+PHASE_TIME = "@phase"
+"""A time inside the current step of an ODE solver. Jumps are decided by it, so a step's two ends agree on the phase."""
+
+COMPARISONS = frozenset({"<", "<=", ">", ">=", "==", "!="})
+REDUCTIONS = frozenset({"final", "peak", "peak_time", "at"})
+WHOLE_TRAJECTORY = REDUCTIONS | {"total"}
+
+
+def call(function: str, *args: Expression | float) -> Call:
+    return Call(function, tuple(Number(float(arg)) if isinstance(arg, int | float) else arg for arg in args))
+
+
+def walk(expression: Expression) -> Iterator[Expression]:
+    """Every node, parents first and from left to right."""
+    stack = [expression]
+    while stack:
+        node = stack.pop()
+        yield node
+        if isinstance(node, Call):
+            stack.extend(reversed(node.args))
+
+
+def names(*expressions: Expression) -> list[str]:
+    """The names used, each once, in reading order."""
+    return list(dict.fromkeys(node.name for tree in expressions for node in walk(tree) if isinstance(node, Name)))
+
+
+def functions(expression: Expression) -> set[str]:
+    return {node.function for node in walk(expression) if isinstance(node, Call)}
+
+
+def rewrite(expression: Expression, replacement: Callable[[Expression], Expression | None]) -> Expression:
+    """Replace nodes from the top down. Where `replacement` gives None, the node stays and its arguments are tried."""
+    if (replaced := replacement(expression)) is not None:
+        return replaced
+    if isinstance(expression, Call):
+        return Call(expression.function, tuple([rewrite(arg, replacement) for arg in expression.args]))
+    return expression
+
+
+def substitute(expression: Expression, values: Mapping[str, Expression]) -> Expression:
+    return rewrite(expression, lambda node: values.get(node.name) if isinstance(node, Name) else None)
+
+
+def needed(definitions: Definitions, wanted: list[str]) -> Definitions:
+    """The definitions that the wanted names rest on."""
+    keep = set(wanted)
+    for name, expression in reversed(definitions):
+        if name in keep:
+            keep.update(names(expression))
+    return tuple(pair for pair in definitions if pair[0] in keep)
+
+
+ZERO, ONE = Number(0.0), Number(1.0)
+
+
+def affine(name: str, expression: Expression) -> tuple[Expression, Expression] | None:
+    """The slope and the intercept of `expression` as a straight line in `name`, or None if it is not plainly one."""
+    if name not in names(expression):
+        return ZERO, expression
+    if not isinstance(expression, Call):
+        return ONE, ZERO
+    function, args = expression.function, expression.args
+    if function not in ("+", "-", "negative", "*", "/"):
+        return None
+    lines = [line for arg in args if (line := affine(name, arg))]
+    if len(lines) < len(args):
+        return None
+    if function in ("*", "/"):
+        if function == "*" and lines[0][0] == ZERO:
+            lines.reverse()
+        if lines[1][0] != ZERO:
+            return None
+        slope, intercept = (ZERO if part == ZERO else call(function, part, lines[1][1]) for part in lines[0])
+    else:
+        slope, intercept = (
+            ZERO if set(parts) == {ZERO} else Call(function, parts) for parts in zip(*lines, strict=True)
+        )
+    return slope, intercept

@@ -1,0 +1,159 @@
+"""Reading a TOML file and checking it against its schema, with one plain message for the first mistake."""
+
+import codecs
+import os
+import re
+import tomllib
+import typing
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+from pydantic import BaseModel, RootModel, ValidationError
+
+from calib.spec import limits
+from calib.spec.bundled import bundled
+from calib.spec.errors import InputError, quoted, suggest
+
+Schema = TypeVar("Schema", bound=BaseModel)
+
+_WANTED = {
+    "dict_type": "a table, such as { key = value }",
+    "model_type": "a table, such as { key = value }",
+    "list_type": "a list in square brackets",
+    "string_type": "text in quotes",
+    "int_type": "a whole number",
+    "float_type": "a number",
+    "bool_type": "true or false",
+    "too_short": "at least one entry",
+}
+
+
+def shown(path: Path) -> str:
+    """A path as short as it can be said from the current folder."""
+    absolute = Path(os.path.abspath(path))
+    return str(absolute.relative_to(Path.cwd()) if absolute.is_relative_to(Path.cwd()) else absolute)
+
+
+def place(file: str, *keys: str | int) -> str:
+    """How a message names a key: `runs/x.toml: [observe.cases] of`."""
+    words = [key for key in keys if isinstance(key, str)]
+    entry = "".join(f", entry {key + 1}" for key in keys if isinstance(key, int))
+    table = f"[{'.'.join(words[:-1])}] " if len(words) > 1 else ""
+    return f"{file}: {table}{words[-1]}{entry}"
+
+
+def decode(raw: bytes, file: str) -> str:
+    """Text in UTF-8, or in the encoding that its byte-order mark names."""
+    utf32, utf16 = (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+    try:
+        return raw.decode("utf-32" if raw.startswith(utf32) else "utf-16" if raw.startswith(utf16) else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{file}, line {line}: this is not UTF-8 text. Save the file again as UTF-8.") from None
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    file = shown(path)
+    try:
+        with path.open("rb") as stream:
+            raw = stream.read(limits.TOML_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{file}: the file cannot be read ({error.strerror}).") from None
+    if len(raw) > limits.TOML_BYTES:
+        raise InputError(f"{file}: a run, model or priors file may hold at most {limits.TOML_BYTES:,} bytes.")
+    text = re.sub(r"\r\n?", "\n", decode(raw, file))
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{file}: brackets are nested too deeply.") from None
+    except ValueError as error:
+        raise InputError(_syntax_message(file, text, str(error))) from None
+
+
+def _syntax_message(file: str, text: str, error: str) -> str:
+    cause, _, where = error.partition(" (at ")
+    number = int(found[1]) if (found := re.match(r"line (\d+)", where)) else text.rstrip().count("\n") + 1
+    line = text.split("\n")[number - 1].strip()
+    if "overwrite" in cause or "twice" in cause:
+        mend = "Give each key and table once."
+    elif re.search("[“”‘’]", line):
+        mend = 'Use straight quotes (").'
+    elif "\\" in line:
+        mend = "Write a path with / or put it in single quotes."
+    else:
+        mend = 'Write key = value, with text and expressions in "quotes" and dates as 2020-03-25.'
+    return f"{file}, line {number}: {quoted(line)} is not valid TOML ({cause}). {mend}"
+
+
+def override(document: dict[str, Any], settings: Iterable[str]) -> None:
+    """Apply each `--set KEY=VALUE` to a run file's contents."""
+    for setting in settings:
+        key, equals, text = setting.partition("=")
+        try:
+            level, keys = tomllib.loads(f"{key} = 0"), []
+        except (ValueError, RecursionError):
+            level = {}
+        if not equals or not level:
+            raise InputError(f"--set {setting}: write KEY=VALUE with a dotted key, such as sampler.draws=200.")
+        while isinstance(level, dict) and level:
+            name, level = next(iter(level.items()))
+            keys.append(name)
+        try:
+            value = tomllib.loads(f"value = {text}")["value"]
+        except (ValueError, RecursionError):
+            value = text.strip()  # The shell has eaten the quotes.
+        table = document
+        for name in keys[:-1]:
+            if not isinstance(table := table.setdefault(name, {}), dict):
+                raise InputError(f'--set {setting}: "{name}" is not a table, so it has no keys. Set it whole.')
+        if keys[0] == "forecast" and len(keys) == 2:
+            table.clear()  # `until` and `days` are two ways to say one thing.
+        table[keys[-1]] = _from_current_folder(keys, value)
+
+
+def _from_current_folder(keys: Sequence[str], value: Any) -> Any:
+    """A path on the command line starts at the current folder, not at the run file's."""
+    if isinstance(value, dict):
+        return {key: _from_current_folder([*keys, key], inner) for key, inner in value.items()}
+    if not isinstance(value, str):
+        return value
+    is_data = keys[0] in ("data", "observe") and keys[-1] == "file"
+    kind = {"model": "models", "priors": "priors"}.get(keys[0])
+    return os.path.abspath(os.path.expanduser(value)) if is_data or (kind and value not in bundled(kind)) else value
+
+
+def validate(schema: type[Schema], document: Mapping[str, Any], file: str) -> Schema:
+    try:
+        return schema.model_validate(document)
+    except ValidationError as failure:
+        # A misspelt key also makes the right one missing: report the spelling.
+        error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
+    kind, keys, value = error["type"], error["loc"], error["input"]
+    if kind == "extra_forbidden":
+        known = _keys_at(schema, keys[:-1])
+        raise InputError(f"{place(file, *keys)}: there is no such key. {suggest(str(keys[-1]), known)}")
+    if kind == "missing":
+        raise InputError(f"{place(file, *keys)} is missing. Add it.")
+    if kind == "literal_error":
+        cause = "this is not a choice. " + suggest(str(value), re.findall(r"'(\w+)'", error["ctx"]["expected"]))
+    elif kind in _WANTED:
+        cause = f"give {_WANTED[kind]}."
+    else:
+        cause = (
+            error["msg"].removeprefix("Value error, ").replace("Input should", "it must").replace("List", "it") + "."
+        )
+    keys = keys[:-1] if keys[-1] == "value" and len(keys) > 1 else keys
+    raise InputError(f"{place(file, *keys)} = {quoted(value)}: {cause}")
+
+
+def _keys_at(schema: Any, keys: Sequence[str | int]) -> list[str]:
+    """The keys that the schema allows in the table at `keys`."""
+    if isinstance(schema, type) and issubclass(schema, RootModel):
+        return _keys_at(schema.model_fields["root"].annotation, keys)
+    if typing.get_origin(schema) is Annotated:
+        return _keys_at(typing.get_args(schema)[0], keys)
+    if typing.get_origin(schema) is dict:
+        return _keys_at(typing.get_args(schema)[1], keys[1:])
+    fields = {field.alias or name: field.annotation for name, field in schema.model_fields.items()}
+    return _keys_at(fields[keys[0]], keys[1:]) if keys else list(fields)

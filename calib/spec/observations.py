@@ -1,0 +1,191 @@
+"""The `[observe]` tables: where each series is read from, what it measures, and its noise."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from calib.spec import schema
+from calib.spec.errors import InputError, suggest
+from calib.spec.expression import ONE, ZERO, Name, call
+from calib.spec.layers import Files, origin_of
+from calib.spec.priors import Prior
+from calib.spec.symbols import Check, Extent, Symbol, Symbols, as_written, check_name, read_value, require_constant
+
+NOISE_PARAMETERS: Mapping[str, tuple[str, ...]] = {
+    "negative_binomial": ("dispersion",),
+    "poisson": (),
+    "binomial": (),
+    "lognormal": ("sigma", "autocorrelation"),
+    "normal": ("sigma", "autocorrelation"),
+    "student_t": ("sigma", "df", "autocorrelation"),
+}
+_OTHER_KEYS = {"binomial": ("trials",), "lognormal": ("offset",), "student_t": ("scale", "offset")}
+_NOISE_KEYS = ("dispersion", "sigma", "df", "autocorrelation", "scale", "offset", "trials")
+_DEFAULTS = {
+    "dispersion": ("lognormal(2, 1.5)", "dispersion of {}: the smaller, the noisier"),
+    "sigma": ("lognormal(log(0.2), 1.2)", "size of the noise in {}"),
+    "df": ("gamma(2, 0.1)", "degrees of freedom of the noise in {}: the fewer, the more outliers"),
+    "autocorrelation": ("beta(1.5, 1.5)", "correlation of the noise in {} from one day or unit of time to the next"),
+}
+
+
+@dataclass(frozen=True)
+class Source:
+    """One series in a table."""
+
+    path: Path
+    column: str
+    time: str | None
+    first: schema.Moment | None
+    until: schema.Moment | None
+    origin: str
+
+
+@dataclass(frozen=True)
+class Noise:
+    family: schema.NoiseName
+    log_scale: bool
+    parameters: tuple[tuple[str, str], ...]
+    """Each of the family's keys that is in use, with the parameter that holds its value."""
+
+    @property
+    def counts(self) -> bool:
+        return self.family in ("negative_binomial", "poisson", "binomial")
+
+
+@dataclass(frozen=True)
+class Observation:
+    name: str
+    source: Source
+    kind: schema.Kind
+    of: str
+    noise: Noise
+    offset: float
+    trials: str | None
+    period: float | None
+    carried: bool
+    label: str
+
+    @property
+    def spread_name(self) -> str:
+        """The name under which the data's standard deviation is given."""
+        return f"sd({self.name})"
+
+
+def read_source(table: schema.Data, column: str, files: Files, folder: Path, origin: str) -> Source:
+    """`[data]`, with any key that `table` gives in its place."""
+    data = files.run.data.model_copy(update={key: getattr(table, key) for key in _given(table, schema.Data)})
+    if data.file is None:
+        raise InputError(f'{origin}: no data file is named. Add file = "..." under [data].')
+    file = Path.home() / data.file[2:] if data.file.startswith("~/") else folder / data.file
+    return Source(file, column, data.time, data.first, data.until, origin)
+
+
+def read_observation(name: str, files: Files, folder: Path) -> tuple[Observation, dict[str, Symbol]]:
+    """One series, and the parameters of its noise."""
+    origin = f"{files.run_name}: [observe.{name}]"
+    check_name(name, origin)
+    own, defaults = files.run.observe[name], files.model.observe.get(name, schema.Reporting())
+    inherited = _given(defaults, schema.Reporting) - own.model_fields_set
+    table = own.model_copy(update={key: getattr(defaults, key) for key in inherited})
+    if table.kind is None:
+        raise InputError(
+            f'{origin} kind is missing. Add kind = "new" (events in each period), "cumulative" (a running total) '
+            'or "current" (a level).'
+        )
+    if table.of is None:
+        raise InputError(
+            f'{origin} of is missing. Add of = "..." with the flow, state or output that the data measure.'
+        )
+    family = table.noise or "negative_binomial"
+    log_scale = family == "lognormal" or (family == "student_t" and table.scale != "linear")
+    allowed = {*NOISE_PARAMETERS[family], *_OTHER_KEYS.get(family, ())} - (set() if log_scale else {"offset"})
+    for key in _NOISE_KEYS:
+        if key in own.model_fields_set - allowed and getattr(own, key) is not False:
+            raise InputError(
+                f'{origin} {key}: this has no meaning for this "{family}" noise. Remove it, or change noise.'
+            )
+    if family == "binomial" and table.trials is None:
+        raise InputError(f'{origin} trials is missing. A binomial needs trials = "...", the column of numbers tested.')
+    if table.kind != "new" and (table.period or table.carried):
+        raise InputError(f'{origin}: period and carried are for kind = "new" only. Remove them.')
+    keys = [key for key in NOISE_PARAMETERS[family] if key != "autocorrelation" or _correlated(name, table, files)]
+    observation = Observation(
+        name=name,
+        source=read_source(own, table.column or name, files, folder, origin),
+        kind=table.kind,
+        of=table.of,
+        noise=Noise(family, log_scale, tuple((key, f"{name}_{key}") for key in keys)),
+        offset=(table.offset or 0.0) if log_scale else 0.0,
+        trials=table.trials,
+        period=table.period,
+        carried=table.carried,
+        label=table.label or name.replace("_", " "),
+    )
+    symbols = {observation.spread_name: Symbol("given", None, origin)}
+    for key, parameter in observation.noise.parameters:
+        file = files.model_name if key in inherited else files.run_name
+        symbols[parameter] = _noise_parameter(key, getattr(table, key), observation, file)
+    return observation, symbols
+
+
+def _given(table: schema.Table, schema_class: type[schema.Table]) -> set[str]:
+    return table.model_fields_set & schema_class.model_fields.keys()
+
+
+def _correlated(name: str, table: schema.Observe, files: Files) -> bool:
+    if table.autocorrelation is None:
+        return f"{name}_autocorrelation" in files.run.parameters
+    return table.autocorrelation not in (False, 0)
+
+
+def _noise_parameter(key: str, written: schema.Switch | None, observation: Observation, file: str) -> Symbol:
+    default, about = _DEFAULTS[key]
+    if written is None or written is True:
+        origin = f"the default prior of [observe.{observation.name}] {key}"
+        # On the linear scale, a default can only take its units from the data.
+        linear = key == "sigma" and not observation.noise.log_scale
+        written = f"lognormal(log(0.2 * `{observation.spread_name}`), 1.5)" if linear else default
+    else:
+        origin = origin_of(file, "observe", observation.name, key, value=written)
+    lower, upper = ONE if key == "df" else ZERO, ONE if key == "autocorrelation" else None
+    about = about.format(observation.label)
+    return Symbol(
+        "parameter", read_value(written, origin), origin, lower, upper, about=about, written=as_written(written)
+    )
+
+
+def check_observation(observation: Observation, symbols: dict[str, Symbol], extents: Mapping[str, Extent]) -> None:
+    """Check what the series measures, and add to `symbols` the conditions that its noise needs."""
+    _check_measured(observation, symbols, extents)
+    for key, name in observation.noise.parameters:
+        symbol = symbols[name]
+        require_constant(Name(name), extents, symbol.origin, f"the noise's {key}")
+        if not isinstance(symbol.value, Prior):
+            sign, limit, words = ("<", 1, "below") if key == "autocorrelation" else (">", 0, "above")
+            check = Check(call(sign, Name(name), limit), f"{symbol.origin}: this must be {words} {limit}.")
+            symbols[name] = replace(symbol, checks=(*symbol.checks, check))
+
+
+def _check_measured(observation: Observation, symbols: Symbols, extents: Mapping[str, Extent]) -> None:
+    of, level = observation.of, observation.kind == "current"
+    origin = f'{observation.source.origin} of = "{of}"'
+    roles = ("state" if level else "flow", "output")
+    choices = [
+        name
+        for name, symbol in symbols.items()
+        if symbol.role in roles and not extents[name].whole and (level or not extents[name].running)
+    ]
+    if of in choices:
+        return
+    if of not in symbols:
+        cause = f"the model has no such {roles[0]} or output"
+    elif extents[of].whole:
+        cause = "this needs the whole trajectory, so it cannot be fitted"
+    elif level:
+        cause = f'this is a {symbols[of].role}, and kind = "current" needs a level: a state or an output'
+    else:
+        what = "running total" if extents[of].running else symbols[of].role
+        cause = f'this is a {what}, and kind = "{observation.kind}" counts events: a flow or a per-day output'
+    series = [name for name in choices if extents[name].varies]
+    raise InputError(f"{origin}: {cause}. {suggest(of if of not in symbols else '', series)}")

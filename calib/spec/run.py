@@ -1,0 +1,140 @@
+"""A run: its three files read, checked and laid over each other."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from calib.spec import limits, schema
+from calib.spec.bundled import bundled, locate
+from calib.spec.coordinates import Coordinate, read_coordinates
+from calib.spec.errors import InputError, quoted, suggest
+from calib.spec.files import override, read_toml, shown, validate
+from calib.spec.layers import Files, gather, origin_of, settle
+from calib.spec.observations import Observation, Source, check_observation, read_observation, read_source
+from calib.spec.scenarios import Scenario, names_used, read_scenarios
+from calib.spec.symbols import Symbol, Symbols, classify, read_expression, require_constant
+from calib.spec.system import Flow
+
+POPULATION = "(population)"
+
+
+@dataclass(frozen=True)
+class Run:
+    name: str
+    files: Files
+    documents: Mapping[str, Any]
+    """The run, model and priors as read, after `--set`."""
+    symbols: Symbols
+    flows: tuple[Flow, ...]
+    observations: tuple[Observation, ...]
+    coordinates: Mapping[str, Coordinate]
+    scenarios: tuple[Scenario, ...]
+    """The first is the baseline."""
+    points: Mapping[str, Source]
+    """The data that a figure draws, by the figure's name."""
+
+    @property
+    def settings(self) -> schema.RunFile:
+        return self.files.run
+
+    @property
+    def title(self) -> str:
+        return self.settings.title or self.name
+
+
+def load_run(name: str, settings: Iterable[str] = ()) -> Run:
+    """`name` is a bundled run or a path, and each setting is `KEY=VALUE`."""
+    path = locate("runs", name, Path(), quoted(name))
+    documents = {"run": read_toml(path)}
+    override(documents["run"], settings)
+    files = _read_files(path, documents)
+    _check_settings(files)
+
+    read = [read_observation(key, files, path.parent) for key in files.run.observe]
+    observations = tuple(observation for observation, _ in read)
+    extra = {key: symbol for _, brought in read for key, symbol in brought.items()}
+    noise_parameters = set(extra)
+    gathered = gather(files, extra)
+    roots = [*extra, *names_used(files)]
+    if files.model.population is not None:
+        origin = origin_of(files.model_name, "population", value=files.model.population)
+        gathered[POPULATION] = Symbol("output", read_expression(files.model.population, origin), origin)
+    symbols = settle(gathered, files, roots)
+    extents = classify(symbols)
+    if POPULATION in symbols:
+        require_constant(symbols[POPULATION].parts[0], extents, symbols[POPULATION].origin, "the population")
+    for observation in observations:
+        check_observation(observation, symbols, extents)
+    scenarios = read_scenarios(files, symbols, noise_parameters)
+    return Run(
+        name=path.stem,
+        files=files,
+        documents=documents,
+        symbols=symbols,
+        flows=tuple(Flow(key, flow.source, flow.target) for key, flow in files.model.flows.items()),
+        observations=observations,
+        coordinates=read_coordinates(files, symbols, observations),
+        scenarios=scenarios,
+        points=_check_figures(files, path.parent, scenarios),
+    )
+
+
+def _read_files(path: Path, documents: dict[str, Any]) -> Files:
+    file = shown(path)
+    if "states" in documents["run"] and "model" not in documents["run"]:
+        raise InputError(f'{file}: this is a model file. Write a run file with model = "{path.name}", and run that.')
+    run = validate(schema.RunFile, documents["run"], file)
+    model_path = locate("models", run.model, path.parent, origin_of(file, "model", value=run.model))
+    documents["model"] = read_toml(model_path)
+    model = validate(schema.ModelFile, documents["model"], shown(model_path))
+    # A user's own "sir.toml" is not the bundled model, and does not get its priors unasked.
+    priors_path = bundled("priors").get(run.model)
+    if run.priors is not None:
+        priors_path = locate("priors", run.priors, path.parent, origin_of(file, "priors", value=run.priors))
+    documents["priors"] = read_toml(priors_path) if priors_path else {}
+    priors_name = shown(priors_path) if priors_path else ""
+    priors = validate(schema.PriorsFile, documents["priors"], priors_name).root
+    return Files(run, file, model, shown(model_path), priors, priors_name)
+
+
+def _check_settings(files: Files) -> None:
+    run, file = files.run, files.run_name
+    if run.forecast.until is not None and run.forecast.days is not None:
+        raise InputError(f"{file}: [forecast] has both until and days. Keep one of the two.")
+    if not run.observe and run.forecast.until is None and run.forecast.days is None:
+        raise InputError(
+            f"{file}: there is no [observe] table to fit, so this run simulates, and needs an end. "
+            "Add an [observe.NAME] table, or until or days under [forecast]."
+        )
+    key = "draws" if run.sampler.draws else "max_draws"
+    if run.sampler.chains * getattr(run.sampler, key) > limits.DRAWS:
+        raise InputError(f"{file}: [sampler] {key}: all chains together may hold {limits.DRAWS:,} draws at most.")
+    if files.discrete and run.solver.model_fields_set:
+        raise InputError(f"{file}: [solver]: the model is a recurrence, which needs no solver. Remove the table.")
+    if run.solver.substeps and run.solver.method in ("adaptive", "stiff"):
+        raise InputError(f'{file}: [solver] substeps: method = "{run.solver.method}" picks its own steps. Remove one.')
+
+
+def _check_figures(files: Files, folder: Path, scenarios: tuple[Scenario, ...]) -> dict[str, Source]:
+    """Check what each figure shows, and give the sources of those that draw data."""
+    symbols, points = scenarios[0].symbols, {}
+    extents = classify(symbols)
+    series = [name for name, extent in extents.items() if extent.varies and name.isidentifier()]
+    known = [name for scenario in scenarios for name in (scenario.table, scenario.name)]
+    for name, figure in files.run.figures.items():
+        origin = f"{files.run_name}: [figures.{name}]"
+        for shown_name in figure.show:
+            if shown_name not in series:
+                raise InputError(
+                    f'{origin} show: "{shown_name}" is not a state, flow, schedule or output that changes over time. '
+                    + suggest(shown_name, series)
+                )
+        for scenario in figure.scenarios:
+            if scenario not in known:
+                raise InputError(f'{origin} scenarios: there is no scenario "{scenario}". {suggest(scenario, known)}')
+        if figure.measure != "value" and set(figure.scenarios) == {scenarios[0].name}:
+            raise InputError(f"{origin}: a {figure.measure} needs scenarios = [...] to set against the baseline.")
+        if figure.points is not None:
+            points[name] = read_source(schema.Data(), figure.points, files, folder, origin)
+    return points

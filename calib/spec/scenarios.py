@@ -1,0 +1,195 @@
+"""The `[scenarios]` tables. Each scenario becomes a table of symbols that starts from the baseline's values."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+from calib.spec import limits, parser, schema
+from calib.spec.errors import InputError, quoted, suggest
+from calib.spec.expression import REDUCTIONS, Call, Expression, Name, names, rewrite, substitute
+from calib.spec.layers import Files, bounded, origin_of
+from calib.spec.priors import FAMILIES, Prior
+from calib.spec.schedules import phases, read_schedule
+from calib.spec.symbols import Extent, Symbol, Symbols, as_written, classify, reachable, read_expression
+
+BASELINE = "baseline"
+
+
+@dataclass(frozen=True)
+class Scenario:
+    name: str
+    """With the swept values, as in `stricter[b=0.01]`."""
+    table: str
+    title: str
+    changes: str
+    """In words."""
+    symbols: Symbols
+    first: schema.Moment | None = None
+    until: schema.Moment | None = None
+
+
+def fitted(name: str) -> str:
+    """The name under which a scenario is given the baseline's value of `name`."""
+    return f"{BASELINE}({name})"
+
+
+def names_used(files: Files) -> list[str]:
+    """What the scenarios' expressions use, so that a parameter brought in for them alone is kept."""
+    used = []
+    for name, table in files.run.scenarios.items():
+        for key, values in (table.model_extra or {}).items():
+            for value in values:
+                used += names(_parse(value, origin_of(files.run_name, "scenarios", name, key, value=value)))
+        for key, schedule in table.schedules.items():
+            for value in (*(schedule.values or ()), *schedule.changes, schedule.sharpness or 0.0):
+                used += names(_parse(value, f"{files.run_name}: [scenarios.{name}.schedules.{key}] {quoted(value)}"))
+    return used
+
+
+def read_scenarios(files: Files, base: Symbols, noise_parameters: set[str]) -> tuple[Scenario, ...]:
+    """The baseline, then every scenario with its sweeps written out."""
+    extents = classify(base)
+    start = _from_baseline(base, extents)
+    scenarios = [Scenario(BASELINE, BASELINE, "", "", start)]
+    settable = [key for key, symbol in base.items() if symbol.role in ("parameter", "schedule")]
+    settable = [key for key in settable if key not in noise_parameters]
+    for name, table in files.run.scenarios.items():
+        origin = f"{files.run_name}: [scenarios.{name}]"
+        if name == BASELINE:
+            raise InputError(f'{origin}: "{BASELINE}" is the fit itself. Choose another name.')
+        if not name[:1].isalnum() or not name.isprintable():
+            # A spreadsheet would take =, +, - or @ for the start of a formula.
+            raise InputError(f"{origin}: a scenario's name is one line that begins with a letter or a digit.")
+        lists = {key: list(dict.fromkeys(values)) for key, values in (table.model_extra or {}).items()}
+        for key in (*lists, *table.schedules):
+            if key not in settable:
+                known = [*settable, "from", "until", "title", "schedules"]
+                raise InputError(f"{origin} {key}: no such parameter or schedule is in use. {suggest(key, known)}")
+            if key in lists and key in table.schedules:
+                raise InputError(f"{origin} {key}: this is given a value and a schedule. Keep one of the two.")
+        if len(scenarios) - 1 + math.prod(map(len, lists.values())) > limits.SCENARIOS:
+            raise InputError(f"{origin}: a run may have {limits.SCENARIOS} scenarios at most. Sweep over fewer values.")
+        for combination in itertools.product(*lists.values()):
+            chosen = dict(zip(lists, combination, strict=True))
+            changed = _overrides(name, table, chosen, base, files)
+            symbols = {**start, **changed}
+            if table.first is not None:
+                symbols = _from_date(
+                    symbols, set(changed), extents, read_expression(table.first, origin), files.discrete
+                )
+            classify(symbols)
+            swept = ", ".join(f"{key}={as_written(value)}" for key, value in chosen.items() if len(lists[key]) > 1)
+            words = [f"{key} = {as_written(value)}" for key, value in chosen.items()]
+            words += [f"another schedule for {key}" for key in table.schedules]
+            changes = (", ".join(words) or "no change") + (f", from {as_written(table.first)}" if table.first else "")
+            full_name = f"{name}[{swept}]" if swept else name
+            scenarios.append(Scenario(full_name, name, table.title, changes, symbols, table.first, table.until))
+    if len({scenario.name for scenario in scenarios}) < len(scenarios):
+        raise InputError(f"{files.run_name}: [scenarios]: two scenarios come to have the same name. Rename one.")
+    return tuple(scenarios)
+
+
+def _parse(value: schema.Value, origin: str) -> Expression:
+    tree = read_expression(value, origin, {**parser.ARITHMETIC, **FAMILIES, BASELINE: "name"})
+
+    def refuse(node: Expression) -> None:
+        if isinstance(node, Call) and node.function in FAMILIES:
+            raise InputError(f"{origin}: a scenario takes no prior. Give it a name under [parameters], and use that.")
+        if isinstance(node, Call) and node.function == BASELINE and not isinstance(node.args[0], Name):
+            raise InputError(f"{origin}: baseline(...) takes the name of one parameter or schedule.")
+
+    return rewrite(tree, refuse)
+
+
+def _overrides(
+    name: str, table: schema.Scenario, chosen: Mapping[str, schema.Value], base: Symbols, files: Files
+) -> dict[str, Symbol]:
+    def read(value: schema.Value, origin: str) -> Expression:
+        def resolve(node: Expression) -> Expression | None:
+            is_baseline = isinstance(node, Call) and node.function == BASELINE
+            return Name(fitted(names(node)[0])) if is_baseline else None
+
+        return rewrite(_parse(value, origin), resolve)
+
+    changed = {}
+    for key, value in chosen.items():
+        origin = origin_of(files.run_name, "scenarios", name, key, value=value)
+        changed[key] = bounded(key, replace(base[key], role="parameter", value=read(value, origin), origin=origin))
+    for key, schedule in table.schedules.items():
+        origin = f"{files.run_name}: [scenarios.{name}.schedules.{key}]"
+        changed |= read_schedule(key, schedule, origin, base[key], discrete=files.discrete, read=read)
+    return changed
+
+
+def _copied(symbol: Symbol, extent: Extent) -> bool:
+    """Whether a symbol needs no trajectory of its own, so that the baseline's can be kept beside it."""
+    return extent.constant or symbol.role in ("parameter", "schedule")
+
+
+def _from_baseline(base: Symbols, extents: Mapping[str, Extent]) -> dict[str, Symbol]:
+    """The scenario that changes nothing: estimated values are given, and tied ones are worked out again."""
+    renamed = {name: Name(fitted(name)) for name, symbol in base.items() if _copied(symbol, extents[name])}
+    symbols = dict(base)
+    for name, copy in renamed.items():
+        symbol = base[name]
+        if extents[name].constant:
+            symbols[copy.name] = Symbol("given", None, symbol.origin)
+        else:
+            symbols[copy.name] = replace(symbol, value=substitute(symbol.parts[0], renamed), checks=())
+        if isinstance(symbol.value, Prior) or symbol.role == "given":
+            symbols[name] = replace(symbol, role="parameter", value=copy, checks=())
+    return symbols
+
+
+def _from_date(
+    symbols: Symbols, changed: set[str], before: Mapping[str, Extent], first: Expression, discrete: bool
+) -> dict[str, Symbol]:
+    """Let each changed value, and all that is tied to it, switch from the baseline's at `first`."""
+    extents = classify(symbols)
+    _check_not_initial(symbols, changed, extents)
+    affected: list[str] = []
+    for name in extents:
+        is_tied = name in before and _copied(symbols[name], before[name]) and set(symbols[name].uses) & set(affected)
+        if name in changed or is_tied:
+            affected.append(name)
+    switched = {name: Name(f"switched({name})") for name in affected if extents[name].constant}
+
+    def inside_reductions(node: Expression) -> Expression | None:
+        if isinstance(node, Call) and node.function in REDUCTIONS:
+            later = (rewrite(arg, inside_reductions) for arg in node.args[1:])
+            return Call(node.function, (rewrite(node.args[0], in_series), *later))
+        return None
+
+    def in_series(node: Expression) -> Expression | None:
+        return switched.get(node.name) if isinstance(node, Name) else inside_reductions(node)
+
+    result = dict(symbols)
+    for name, symbol in symbols.items():
+        if name in affected:
+            new = Name(name) if name in switched else symbol.parts[0]
+            switch = phases([Name(fitted(name)), new], [first], discrete=discrete)
+            if name in switched:
+                result[switched[name].name] = Symbol("schedule", switch, symbol.origin)
+            else:
+                result[name] = replace(symbol, value=switch)
+        elif symbol.role == "state":
+            past = {key: Name(fitted(key)) for key in affected}
+            result[name] = replace(symbol, value=substitute(symbol.parts[0], past))
+        elif symbol.role in ("flow", "output"):
+            rule = in_series if extents[name].varies else inside_reductions
+            result[name] = replace(symbol, value=rewrite(symbol.parts[0], rule))
+    return result
+
+
+def _check_not_initial(symbols: Symbols, changed: set[str], extents: Mapping[str, Extent]) -> None:
+    def uses(name: str) -> list[str]:
+        return [] if symbols[name].role == "state" else symbols[name].uses
+
+    ongoing = reachable((name for name in symbols if extents[name].varies), uses)
+    initial = reachable((key for symbol in symbols.values() if symbol.role == "state" for key in symbol.uses), uses)
+    for name in sorted(changed & initial - ongoing):
+        raise InputError(
+            f'{symbols[name].origin}: "{name}" only sets an initial state, so it cannot change from a date on. '
+            "Remove it, or remove `from`."
+        )
