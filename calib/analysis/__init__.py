@@ -1,0 +1,1 @@
+"""Draws to findings, forecasts and scenarios. Knows nothing of files or of figures."""

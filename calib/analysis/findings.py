@@ -1,0 +1,25 @@
+"""What the checks found, and the two verdicts that follow from it."""
+
+from collections.abc import Iterable
+from typing import Literal, NamedTuple
+
+Severity = Literal["fail", "implausible", "caution", "note"]
+SEVERITIES: tuple[Severity, ...] = ("fail", "implausible", "caution", "note")
+
+
+class Finding(NamedTuple):
+    code: str
+    severity: Severity
+    message: str
+
+
+def worst_first(findings: Iterable[Finding]) -> list[Finding]:
+    return sorted(findings, key=lambda finding: SEVERITIES.index(finding.severity))
+
+
+def verdict(findings: Iterable[Finding], *, sampled: bool) -> dict[str, str]:
+    severities = {finding.severity for finding in findings}
+    return {
+        "sampling": "none" if not sampled else "fail" if "fail" in severities else "pass",
+        "model": "implausible" if "implausible" in severities else "caution" if "caution" in severities else "ok",
+    }

@@ -1,0 +1,62 @@
+"""Should the model be believed? Checks of its reports against the real ones."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from calib.analysis.findings import Finding
+from calib.likelihood.replicate import ByReport
+from calib.series.study import Observed
+
+_BY_CHANCE = 0.002
+"""How seldom a sound model may show a sign of misfit, for that sign to be reported."""
+_POOR_COVERAGE, _GROSS_COVERAGE = 0.87, 0.6
+_STRONG_AUTOCORRELATION = 0.3
+
+
+def check_fit(observed: Observed, replicates: ByReport) -> Iterator[Finding]:
+    """`replicates` are of the fitted reports, each one step ahead under autocorrelation."""
+    name, values = observed.observation.name, observed.reports.value[observed.reports.fitted]
+    low, high = np.quantile(replicates, (0.025, 0.975), axis=0)
+    count, inside = len(values), int(((values >= low) & (values <= high)).sum())
+    if inside < _POOR_COVERAGE * count and stats.binom.cdf(inside, count, 0.95) < _BY_CHANCE:
+        yield Finding(
+            "misfit",
+            "implausible" if inside < _GROSS_COVERAGE * count else "caution",
+            f"{name}: the 95% band holds only {inside} of the {count} fitted reports. The model or its noise does not "
+            "describe these data: free more parameters, add a phase, or choose a wider noise.",
+        )
+    # Each report's place among its replicates, as a normal score, with ties shared.
+    below = ((replicates < values).sum(axis=0) + (replicates <= values).sum(axis=0) + 1) / (2 * len(replicates) + 2)
+    scores = stats.norm.ppf(below)
+    scores -= scores.mean()
+    if scores.any():
+        correlation = float(scores[1:] @ scores[:-1] / (scores @ scores))
+        if correlation > max(_STRONG_AUTOCORRELATION, stats.norm.isf(_BY_CHANCE) / np.sqrt(count)):
+            noise = observed.observation.noise
+            other = (
+                ""
+                if "autocorrelation" in dict(noise.parameters)
+                else ', or a "student_t" noise with autocorrelation = true'
+            )
+            yield Finding(
+                "misfit",
+                "caution",
+                f"{name}: the reports stay above or below the fit for stretches (autocorrelation {correlation:.2f}). "
+                f"The model misses some change, so intervals may be too narrow. Try another phase{other}.",
+            )
+
+
+def check_held_out(forecast: pd.DataFrame) -> Iterator[Finding]:
+    """`forecast` holds the baseline's rows. Misses run together, so only a band that misses most of them counts."""
+    for name, rows in forecast[forecast.held_out.astype(bool)].groupby("series", sort=False):
+        inside = int(rows.observed.between(rows["q0.025"], rows["q0.975"]).sum())
+        if len(rows) >= 3 and inside < len(rows) / 2:
+            yield Finding(
+                "misfit",
+                "caution",
+                f"{name}: the forecast's 95% band holds only {inside} of the {len(rows)} held-out reports. "
+                "Something changed that the model does not know of, so do not rely on its forecasts.",
+            )

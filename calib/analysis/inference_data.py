@@ -1,0 +1,53 @@
+"""The draws in the groups that ArviZ expects."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from calib.analysis.tables import dates
+from calib.fitting.fit import Fit
+from calib.likelihood.problem import Pointwise
+from calib.likelihood.replicate import ByReport
+from calib.series.study import Study
+
+
+def inference_data(
+    study: Study,
+    prior: Mapping[str, np.ndarray],
+    fit: Fit | None,
+    pointwise: list[Pointwise],
+    replicates: list[ByReport],
+) -> xr.DataTree:
+    """Reports are as fitted: increments for a cumulative series, and without those left out or held out."""
+    groups = {"prior": _by_draw({name: values[None] for name, values in prior.items()})}
+    coordinates: dict[str, Any] = {}
+    observed = {}
+    for one in study.observed:
+        name, reports = one.observation.name, one.reports.rows(one.reports.fitted)
+        coordinates[f"{name}_time"] = dates(reports.end, study.clock) if study.clock.start else reports.end
+        observed[name] = ((f"{name}_time",), reports.value)
+    if observed:
+        groups["observed_data"] = xr.Dataset(observed, coordinates)
+    if fit is not None:
+        made = fit.sample.transitions
+        statistics = {
+            key: getattr(made, key) for key in ("diverging", "energy", "acceptance_rate", "n_steps", "tree_depth")
+        }
+        statistics |= {"lp": -made.potential, "step_size": np.full(made.energy.shape, fit.sample.step_size)}
+        groups |= {"posterior": _by_draw(fit.figures), "sample_stats": _by_draw(statistics)}
+        by_report = {"log_likelihood": [one.log_likelihood for one in pointwise], "posterior_predictive": replicates}
+        for group, arrays in by_report.items():
+            shaped = {
+                name: values.reshape(*made.energy.shape, -1) for name, values in zip(observed, arrays, strict=True)
+            }
+            groups[group] = _by_draw(shaped).assign_coords(coordinates)
+    return xr.DataTree.from_dict(groups)
+
+
+def _by_draw(arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
+    dataset = xr.Dataset({name: (("chain", "draw", f"{name}_time")[: one.ndim], one) for name, one in arrays.items()})
+    return dataset.assign_coords(
+        {axis: np.arange(dataset.sizes[axis]) for axis in ("chain", "draw") if axis in dataset.sizes}
+    )

@@ -1,0 +1,124 @@
+"""Should the model be believed? Checks of its trajectories."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from calib.analysis.findings import Finding, Severity
+from calib.analysis.simulate import Outcome
+from calib.series.study import Study
+from calib.spec.errors import listing
+from calib.spec.evaluate import evaluate
+from calib.spec.expression import Call, names
+from calib.spec.run import POPULATION
+from calib.spec.scenarios import BASELINE
+from calib.spec.symbols import reachable
+
+_TELLING_SHARE = 0.05
+"""A fault in fewer draws than this lies in the tail of the bands, and is not held against the model."""
+
+
+class OutcomeChecks:
+    """Looks at one scenario after another, and names together those with the same fault."""
+
+    def __init__(self, study: Study) -> None:
+        self.study = study
+        self._faults: dict[tuple[str, str], dict[str, str]] = {}
+
+    def look_at(self, scenario: str, outcome: Outcome) -> None:
+        for code, kind, words in (*self._states(scenario, outcome), *self._outputs(scenario, outcome)):
+            self._faults.setdefault((code, kind), {})[scenario] = words
+
+    def findings(self) -> list[Finding]:
+        found = []
+        for (code, kind), by_scenario in self._faults.items():
+            others = [name for name in by_scenario if name != BASELINE]
+            if BASELINE in by_scenario:
+                # A what-if that leaves the possible says nothing against the fit.
+                severity: Severity = "implausible" if kind == "state" else "caution"
+                also = f" The same holds in {listing(others)}." if others else ""
+                found.append(Finding(code, severity, by_scenario[BASELINE] + also))
+            else:
+                also = f" The same holds in {listing(others[1:])}." if others[1:] else ""
+                found.append(Finding(code, "caution", f"In the scenario {others[0]}: {by_scenario[others[0]]}{also}"))
+        return found
+
+    def _states(self, scenario: str, outcome: Outcome) -> Iterator[tuple[str, str, str]]:
+        population = outcome.constants.get(POPULATION)
+        for state in self.study.system.dynamics.states:
+            values = outcome.series[state]
+            faults = {"cannot be worked out (it is infinite or undefined)": ~np.isfinite(values)}
+            if population is not None:
+                most = population[:, None]
+                faults[f"is above the population of {np.median(most):,.10g}"] = values > most * (1 + 1e-6)
+                faults["is below 0"] = values < -1e-9 * most
+            for words, wrong in reversed(faults.items()):
+                share = np.logical_or.accumulate(wrong, axis=1).mean(axis=0)
+                if share[-1] >= _TELLING_SHARE:
+                    when = self.study.clock.label(self.study.times[np.argmax(share >= _TELLING_SHARE)])
+                    yield (
+                        "impossible_state",
+                        "state",
+                        f"{state} {words} from {when}{_in_draws(wrong.any(axis=1))}. No real outbreak does this, so do "
+                        "not rely on the model's figures from then on.",
+                    )
+                    return
+        undefined = np.any(
+            [~np.isfinite(outcome.series[name]).all(axis=1) for name in self.study.system.dynamics.states], axis=0
+        )
+        if undefined.any():
+            yield (
+                "impossible_state",
+                "few",
+                f"The model could not be solved to the end{_in_draws(undefined)}, so its bands stop there.",
+            )
+
+    def _outputs(self, scenario: str, outcome: Outcome) -> Iterator[tuple[str, str, str]]:
+        end = self.study.horizons[scenario]
+        late = {name: times >= end - 1e-6 for name, times in outcome.peak_times.items()}
+        if late := {name: at_end for name, at_end in late.items() if at_end.mean() >= _TELLING_SHARE}:
+            yield (
+                "extrapolation",
+                "peak",
+                f"The peak behind {listing(late)} is on the run's last day, {self.study.clock.label(end)}"
+                f"{_in_draws(np.any(list(late.values()), axis=0))}. The true peak may be later: run for longer.",
+            )
+        for message, share in outcome.broken_checks.items():
+            if share >= _TELLING_SHARE:
+                yield "impossible_state", "bounds", f"In {share:.0%} of the draws, {message}"
+
+
+def _in_draws(wrong: np.ndarray) -> str:
+    if len(wrong) == 1:
+        return ""
+    return (
+        f", in {wrong.mean():.0%} of the draws"
+        if wrong.mean() >= 0.01
+        else f", in {wrong.sum()} of {len(wrong):,} draws"
+    )
+
+
+def check_phases(study: Study, baseline: Outcome) -> Iterator[Finding]:
+    """Name the estimated values that hold only after the data end."""
+    system, last = study.system, study.times[study.last_fitted]
+    symbols, unseen, seen = system.symbols, set(), set()
+    for name, tree in study.scenarios[BASELINE].dynamics.series:
+        if isinstance(tree, Call) and symbols.get(name) and symbols[name].role == "schedule":
+            starts = [-np.inf, *(np.median(evaluate(change, baseline.constants)) for change in tree.args[3::2])]
+            for start, value in zip(starts, tree.args[2::2], strict=True):
+                if start < last:
+                    seen.update(names(value))
+                elif start < study.times[-1]:
+                    unseen.update(names(value))
+
+    def uses(name: str) -> list[str]:
+        return [] if name not in symbols or symbols[name].role == "schedule" else symbols[name].uses
+
+    roots = [name for name, symbol in symbols.items() if symbol.role in ("state", "flow")]
+    informed = reachable([*seen, *roots], uses)
+    if blind := [name for name in system.unknowns if name in reachable(unseen, uses) - informed]:
+        yield Finding(
+            "extrapolation",
+            "caution",
+            f"No data fall in the phase of {listing(blind)}, so the forecast there is the prior's, not the data's.",
+        )

@@ -1,0 +1,133 @@
+"""Running the baseline or a scenario forward from each of many draws."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from calib.compiler import compiled, in_batches, pad, padded_length
+from calib.dynamics.paths import ByTime, Paths
+from calib.dynamics.solve import Solution, Solver, solve
+from calib.likelihood.prior_draws import Draws
+from calib.series.study import Study
+from calib.spec.evaluate import define, evaluate
+from calib.spec.expression import Call, Name, needed
+from calib.spec.priors import Prior
+from calib.spec.run import POPULATION
+from calib.spec.scenarios import BASELINE, fitted
+from calib.spec.system import Dynamics, System
+
+_BATCH = 125
+_VALUES_AT_ONCE = 4_000_000
+_LEAST_KNOTS = 100
+"""A short ODE run is solved on a finer grid, so that cubics between its points are accurate."""
+_RTOL = 1e-6
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One scenario at each draw."""
+
+    constants: Draws
+    numbers: Draws
+    """The one-number outputs."""
+    series: dict[str, ByTime]
+    """States, flows, schedules and outputs."""
+    measured: dict[str, ByTime]
+    """What each observed series is of: its level, or its amount in each interval."""
+    peak_times: Draws
+    """The time of each peak that an output uses, by that output's name."""
+    broken_checks: dict[str, float]
+    """The share of draws that fail each of the scenario's conditions."""
+
+
+def simulate(
+    study: Study, scenario: str, draws: Draws, solver: Solver, *, series: bool = True, length: int | None = None
+) -> Outcome:
+    """`draws` holds the baseline's constants. `length` is in points of the grid, if not the scenario's own."""
+    system, count = study.scenarios[scenario], len(next(iter(draws.values()), [0]))
+    definitions = tuple((name, value) for name, value in system.parameters if not isinstance(value, Prior))
+    known = define(definitions, {**{fitted(name): value for name, value in draws.items()}, **system.numbers})
+    constants = {name: np.broadcast_to(np.asarray(value, float), count) for name, value in known.items()}
+    shown = [name for name in study.run.symbols if name != POPULATION]
+    number_names = [name for name in shown if system.symbols[name].role == "output" and not system.extents[name].varies]
+    series_names = [name for name in shown if series and system.extents[name].varies]
+    peaks = _peak_outputs(system, number_names)
+    parts: dict[tuple[str, str], list[np.ndarray]] = {}
+    if series or any(name not in constants for name in number_names):
+        for paths in _solve(study, system, constants, solver, length or study.length(scenario)):
+            found = {("numbers", name): paths.number(name) for name in number_names}
+            found |= {("series", name): _shown(paths, name) for name in series_names}
+            found |= {("peaks", name): paths.peak(of)[1][:, 0] for name, of in peaks.items()}
+            for observation in study.run.observations if series else ():
+                read = paths.series if observation.kind == "current" else paths.amounts
+                found["measured", observation.name] = read(Name(observation.of))
+            for key, values in found.items():
+                parts.setdefault(key, []).append(values)
+
+    def gathered(kind: str) -> dict[str, np.ndarray]:
+        return {name: np.concatenate(values) for (key, name), values in parts.items() if key == kind}
+
+    numbers = gathered("numbers") or {name: constants[name] for name in number_names}
+    broken = {check.message: 1 - float(np.mean(evaluate(check.condition, constants))) for check in system.checks}
+    return Outcome(constants, numbers, gathered("series"), gathered("measured"), gathered("peaks"), broken)
+
+
+def summary_figures(study: Study, draws: Draws, solver: Solver) -> Draws:
+    """Estimated parameters, those tied to them, and the baseline's one-number outputs."""
+    system = study.system
+    varying = [name for name, symbol in system.symbols.items() if symbol.role == "parameter" and name in draws]
+    parameters = {name: draws[name] for name in varying if name not in system.fixed}
+    return parameters | simulate(study, BASELINE, draws, solver, series=False).numbers
+
+
+def _peak_outputs(system: System, outputs: list[str]) -> dict[str, Any]:
+    peaks = {}
+    for output in outputs:
+        for _, tree in needed(system.derived, [output]):
+            if isinstance(tree, Call) and tree.function in ("peak", "peak_time"):
+                peaks[output] = tree.args[0]
+    return peaks
+
+
+def _shown(paths: Paths, name: str) -> ByTime:
+    """An ODE's flow is shown as its amount per day in the interval that ends there, like a reported count."""
+    if name not in paths.moved:
+        return paths.series(Name(name))
+    per_day = paths.amounts(Name(name)) / paths.widths
+    per_day[:, 0] = paths.series(Name(name))[:, 0]
+    return per_day
+
+
+def _solve(study: Study, system: System, constants: Draws, fitted_with: Solver, length: int) -> Iterator[Paths]:
+    dynamics, times, count = system.dynamics, study.times[:length], len(next(iter(constants.values())))
+    refinement = 1 if dynamics.discrete else -(-_LEAST_KNOTS // padded_length(len(study.times)))
+    fine = np.interp(np.arange((length - 1) * refinement + 1) / refinement, np.arange(length), times)
+    fine = pad(fine, padded_length(len(study.times)) * refinement)
+    stiff = "stiff" in (fitted_with.method, study.run.settings.solver.method)
+    solvers = [Solver("refined", rtol=_RTOL)] * (not stiff) + [Solver("stiff", rtol=_RTOL / 10)]
+    inputs = np.array([constants[name] for name in dynamics.inputs]).reshape(-1, count).T
+    batch = 1 if count == 1 else _BATCH
+    at_once = batch * max(_VALUES_AT_ONCE // (batch * len(fine) * (len(dynamics.states) + len(dynamics.series))), 1)
+
+    def solved(solver: Solver, rows: np.ndarray) -> Solution:
+        program = compiled(_solve_each, (dynamics, solver), np.zeros((batch, rows.shape[1])), fine)
+        return in_batches(lambda some: program(some, fine), rows, batch)
+
+    for start in range(0, count, at_once):
+        rows = inputs[start : start + at_once]
+        solution = solved(solvers[0], rows)
+        if len(solvers) > 1 and np.mean(solution.ok) < 0.5:
+            solution = max(solution, solved(solvers[1], rows), key=lambda one: int(np.sum(one.ok)))
+        some = {name: values[start : start + at_once] for name, values in constants.items()}
+        yield Paths(system, some, solution, times, study.widths[:length], refinement)
+
+
+def _solve_each(
+    structure: tuple[Dynamics, Solver], inputs: Float[Array, "draw input"], times: Float[Array, " time"]
+) -> Solution:
+    dynamics, solver = structure
+    return jax.lax.map(lambda row: solve(dynamics, solver, dict(zip(dynamics.inputs, row, strict=True)), times), inputs)

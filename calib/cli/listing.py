@@ -1,0 +1,16 @@
+"""The command `list`."""
+
+import tomllib
+
+from calib.spec.bundled import bundled
+
+
+def list_bundled() -> None:
+    for kind in ("runs", "models", "priors"):
+        print(f"{kind.capitalize()}:")
+        for name, path in bundled(kind).items():
+            text = path.read_text(encoding="utf-8")
+            # A priors file has no title, and says what it is in its first comment.
+            about = text.partition("\n")[0].lstrip("# ") if kind == "priors" else tomllib.loads(text)["title"]
+            print(f"  {name:<22}{about}")
+    print("\nTry: calib run india-recurrence")

@@ -1,0 +1,89 @@
+"""What the terminal shows: progress on standard error, and the summary on standard output."""
+
+import io
+import sys
+from pathlib import Path
+from typing import Self
+
+import rich.progress
+from rich.console import Console
+from rich.table import Table
+
+from calib.progress import Progress
+from calib.report import words
+from calib.results.folder import REPORT
+from calib.results.result import Result
+
+_COLOURS = {"pass": "green", "ok": "green", "caution": "yellow", "fail": "red", "implausible": "red"}
+_MOST_SCENARIOS = 8
+
+
+class ProgressBar(Progress):
+    """A bar on a terminal, and a line for each stage in a log."""
+
+    def __init__(self, *, quiet: bool) -> None:
+        console = Console(stderr=True)
+        self._logging, self._stage = not quiet and not console.is_terminal, ""
+        columns = (
+            rich.progress.TextColumn("{task.description}"),
+            rich.progress.BarColumn(),
+            rich.progress.TaskProgressColumn(),
+            rich.progress.TimeElapsedColumn(),
+        )
+        self._bar = rich.progress.Progress(
+            *columns, console=console, transient=True, refresh_per_second=5, disable=quiet or self._logging
+        )
+        self._task = self._bar.add_task("", total=None)
+
+    def __enter__(self) -> Self:
+        self._bar.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if not self._bar.disable:
+            self._bar.stop()
+
+    def begin(self, stage: str, total: int | None = None) -> None:
+        if self._logging and stage != self._stage:
+            print(f"{stage}...", file=sys.stderr, flush=True)
+        self._bar.remove_task(self._task)
+        self._stage, self._task = stage, self._bar.add_task(stage, total=total)
+
+    def advance(self, steps: int) -> None:
+        self._bar.advance(self._task, steps)
+
+
+def print_summary(result: Result, folder: Path, *, quiet: bool) -> None:
+    """With `quiet`, only a verdict that the results cannot be trusted is printed, on standard error."""
+    verdict = result.verdict
+    if quiet and verdict["sampling"] != "fail" and verdict["model"] != "implausible":
+        return
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+    console = Console(stderr=quiet, markup=False, highlight=False, emoji=False, soft_wrap=True)
+    if not quiet:
+        console.print(_plain(result.record["title"]), style="bold")
+        console.print(words.period(result))
+        if rows := words.summary_rows(result):
+            table = Table("", box=None, padding=(0, 1))
+            for heading in ("median", "95% interval", "ESS", "R-hat")[: 2 if verdict["sampling"] == "none" else 4]:
+                table.add_column(heading, justify="right")
+            for row in rows:
+                table.add_row(*(row.name, row.median, row.interval, row.ess, row.r_hat)[: len(table.columns)])
+            console.print("", table, "", sep="\n", soft_wrap=False)
+        scenarios = list(result.record["scenarios"])[1:]
+        lines = [f"{name}: {words.scenario_sentence(result, name)}" for name in scenarios[:_MOST_SCENARIOS]]
+        lines += [f"The report has {len(scenarios) - len(lines)} more scenarios."] * (len(scenarios) > len(lines))
+        for line in (*words.forecast_sentences(result), *lines, ""):
+            console.print(_plain(line))
+    for question, meanings in (("sampling", words.SAMPLING), ("model", words.MODEL)):
+        answer = verdict[question]
+        console.print(f"{question.capitalize()}: {answer}. {meanings[answer]}", style=_COLOURS.get(answer))
+    for finding in result.findings:
+        console.print(_plain(f"  {finding['severity']} ({finding['code']}): {finding['message']}"))
+    console.print(f"\nReport: {folder / REPORT}")
+
+
+def _plain(text: str) -> str:
+    """A user's text, without the control characters that would steer a terminal."""
+    return "".join(character if character.isprintable() else " " for character in text)

@@ -1,0 +1,53 @@
+"""A model's equations as functions of arrays: where it starts, and how fast each flow runs."""
+
+import functools
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any
+
+from calib.spec.evaluate import Values, define
+from calib.spec.expression import PHASE_TIME, TIME, Call, Definitions, Expression, Name, names, needed, rewrite
+from calib.spec.system import Dynamics
+
+
+def initial_states(dynamics: Dynamics, values: Values, t0: Any, xp: ModuleType) -> list[Any]:
+    start = define(dynamics.initial, {**values, TIME: t0, PHASE_TIME: t0}, xp)
+    return [xp.asarray(start[name], dtype=xp.float64) for name in dynamics.states]
+
+
+def net_change(dynamics: Dynamics, flows: Sequence[Any]) -> list[Any]:
+    """What the flows add to each state, less what they take from it."""
+    changes = []
+    for state in dynamics.states:
+        terms = [amount for flow, amount in zip(dynamics.flows, flows, strict=True) if flow.target == state]
+        terms += [-amount for flow, amount in zip(dynamics.flows, flows, strict=True) if flow.source == state]
+        changes.append(sum(terms[1:], terms[0]) if terms else 0.0)
+    return changes
+
+
+@functools.lru_cache(maxsize=64)
+def split_rates(dynamics: Dynamics) -> tuple[Definitions, Definitions]:
+    """The flows' definitions in two parts: what is known for all steps before the loop, and what must wait for it.
+
+    Most of the costly arithmetic (powers of time, schedules) then runs once, on whole arrays.
+    """
+    waiting = {*dynamics.states} if dynamics.discrete else {*dynamics.states, TIME}
+    before: list[tuple[str, Expression]] = []
+    inside: list[tuple[str, Expression]] = []
+
+    def hoist(node: Expression) -> Expression | None:
+        if not isinstance(node, Call):
+            return node
+        if waiting.isdisjoint(names(node)):
+            before.append((f"@{len(before)}", node))
+            return Name(before[-1][0])
+        # A branch stays under its condition, which is what keeps its NaNs from the gradient.
+        return node if node.function == "where" or node.function.endswith("phases") else None
+
+    for name, tree in needed(dynamics.series, [flow.name for flow in dynamics.flows]):
+        if waiting.isdisjoint(names(tree)):
+            before.append((name, tree))
+        else:
+            inside.append((name, rewrite(tree, hoist)))
+            waiting.add(name)
+    return tuple(before), tuple(inside)

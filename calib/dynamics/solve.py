@@ -1,0 +1,136 @@
+"""Parameter values to a trajectory: one scan over the grid of times, for a recurrence or an ODE."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from calib.dynamics.rates import initial_states, net_change, split_rates
+from calib.spec.evaluate import Values, define, evaluate
+from calib.spec.expression import PHASE_TIME, TIME, names
+from calib.spec.system import Dynamics
+
+
+@dataclass(frozen=True)
+class Solver:
+    method: Literal["fixed", "refined", "adaptive", "stiff"] = "fixed"
+    """The method "refined" halves the step in each interval until it is accurate. It has no gradient."""
+    substeps: int = 1
+    """Steps of the fixed method in each interval of the grid."""
+    rtol: float = 1e-7
+
+    def __str__(self) -> str:
+        if self.method == "fixed":
+            return f"Tsit5, {self.substeps} fixed step(s) in each interval"
+        return f"{'Kvaerno5' if self.method == 'stiff' else 'Tsit5'}, adaptive to a relative {self.rtol:g}"
+
+
+class Solution(NamedTuple):
+    knots: Float[Array, " knot"]
+    """The times asked for, with every jump sorted in."""
+    place: Int[Array, " time"]
+    """Where among the knots each time asked for is."""
+    earliest: Int[Array, " time"]
+    """The first knot at each time. A figure is of the period that ends at its time, before any jump there."""
+    interval: Int[Array, " knot"]
+    """The time that each knot is, or comes next before."""
+    states: dict[str, Float[Array, " knot"]]
+    moved: dict[str, Float[Array, " knot"]]
+    """Each flow's integral since the knot before. Empty for a recurrence, whose amounts are its rates."""
+    ok: Bool[Array, ""]
+
+
+def solve(
+    dynamics: Dynamics, solver: Solver, values: Values, times: Float[Array, " time"], substeps: Any = None
+) -> Solution:
+    """`times` begins at t0 and may end with repeats. A traced `substeps` replaces the solver's, with no gradient."""
+    start = initial_states(dynamics, values, times[0], jnp)
+    if dynamics.discrete:
+        return _recurrence(dynamics, values, times, start)
+    return _ode(dynamics, solver, values, times, start, solver.substeps if substeps is None else substeps)
+
+
+def _stage(dynamics: Dynamics, values: Values) -> tuple[dict[str, Any], Any]:
+    """What the loop needs that changes from step to step, and the flows' rates as a function of it."""
+    before, inside = split_rates(dynamics)
+    known = define(before, values, jnp)
+    wanted = [*names(*(tree for _, tree in inside)), *(flow.name for flow in dynamics.flows)]
+    by_step = {name: known[name] for name in wanted if name in known and jnp.ndim(known[name])}
+
+    def rates(now: Values, states: list[Any]) -> list[Any]:
+        result = define(inside, {**known, **now, **dict(zip(dynamics.states, states, strict=True))}, jnp)
+        return [result[flow.name] for flow in dynamics.flows]
+
+    return by_step, rates
+
+
+def _recurrence(dynamics: Dynamics, values: Values, times: Array, start: list[Array]) -> Solution:
+    by_step, rates = _stage(dynamics, {**values, TIME: times})
+
+    def step(states: list[Array], inputs: tuple[Array, Values]) -> tuple[list[Array], list[Array]]:
+        length, now = inputs
+        changes = net_change(dynamics, rates(now, states))
+        return [state + length * change for state, change in zip(states, changes, strict=True)], states
+
+    # A length of 0 keeps the padding from growing without bound.
+    _, states = jax.lax.scan(step, start, (jnp.diff(times, append=times[-1]), by_step))
+    return Solution(*_sort_in(times, []), dict(zip(dynamics.states, states, strict=True)), {}, jnp.array(True))
+
+
+def _ode(
+    dynamics: Dynamics, solver: Solver, values: Values, times: Array, start: list[Array], substeps: Any
+) -> Solution:
+    from calib.dynamics import steppers  # A recurrence does not wait for diffrax to load.
+
+    knots, *places = _sort_in(times, [evaluate(jump, values, jnp) for jump in dynamics.jumps])
+    begins = jnp.append(knots[0], knots[:-1])
+    by_step, rates = _stage(dynamics, {**values, PHASE_TIME: (begins + knots) / 2})
+    sizes = jax.lax.stop_gradient(jnp.abs(jnp.array(start)))
+    # The smallest starting value says what is small in this model's units.
+    atol = 1e-3 * solver.rtol * jnp.min(jnp.where(sizes > 0, jnp.minimum(sizes, 1.0), 1.0))
+
+    def interval(carry: tuple[list[Array], Array], inputs: tuple[Array, Array, Values]) -> tuple[Any, Any]:
+        (states, ok), (begin, length, now) = carry, inputs
+
+        def rates_now(time: Array, at: list[Array]) -> list[Array]:
+            return rates({**now, TIME: time}, at)
+
+        if solver.method == "fixed":
+            states, moved = steppers.fixed(dynamics, rates_now, states, begin, length, substeps)
+            return (states, ok), (states, moved)
+        stepper: Any = {"refined": steppers.refined, "adaptive": steppers.adaptive, "stiff": steppers.stiff}[
+            solver.method
+        ]
+        # After a failure nothing more is worth solving for.
+        after, moved, solved = stepper(dynamics, rates_now, states, begin, length * ok, solver.rtol, atol)
+        ok &= solved
+        kept = [jnp.where(ok, new, old) for new, old in zip(after, states, strict=True)]
+        return (kept, ok), jax.tree.map(lambda value: jnp.where(ok, value, jnp.nan), (after, moved))
+
+    # The first interval has no length, and gives the starting point.
+    (_, ok), (states, moved) = jax.lax.scan(
+        jax.checkpoint(interval, prevent_cse=False), (start, jnp.array(True)), (begins, knots - begins, by_step)
+    )
+    flows = [flow.name for flow in dynamics.flows]
+    by_name = dict(zip(dynamics.states, states, strict=True)), dict(zip(flows, moved, strict=True))
+    return Solution._make([knots, *places, *by_name, ok])
+
+
+def _sort_in(times: Float[Array, " time"], jumps: list[Any]) -> tuple[Array, Array, Array, Array]:
+    """Merge jumps into the times, so that no step straddles one and each keeps its gradient.
+
+    By counting, since a sort costs more than the solve. A jump goes before a time that equals it.
+    """
+    index = jnp.arange(len(times))
+    if not jumps:
+        return times, index, index, index
+    at = jnp.clip(jnp.nan_to_num(jnp.array(jumps), nan=times[0]), times[0], times[-1])
+    order = jnp.arange(len(jumps))
+    earlier = (at < at[:, None]) | ((at == at[:, None]) & (order < order[:, None]))
+    places = (times < at[:, None]).sum(axis=1) + earlier.sum(axis=1)
+    knot = jnp.arange(len(times) + len(jumps))[:, None]
+    interval = jnp.minimum(knot[:, 0] - (places < knot).sum(axis=1), len(times) - 1)
+    knots = jnp.where((places == knot).any(axis=1), jnp.where(places == knot, at, 0.0).sum(axis=1), times[interval])
+    return knots, index + (at <= times[:, None]).sum(axis=1), index + (at < times[:, None]).sum(axis=1), interval

@@ -1,0 +1,127 @@
+"""Ways to cross one interval in which an ODE is smooth. Each gives the new states and the amount of each flow."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from calib.dynamics.rates import net_change
+from calib.spec.system import Dynamics
+
+Scalar = Float[Array, ""]
+Scalars = list[Scalar]
+Rates = Callable[[Scalar, Scalars], Scalars]
+
+Crossing = tuple[Scalars, Scalars, Bool[Array, ""]]
+
+_MAX_STEPS = 2048
+"""In one interval of the grid."""
+
+
+def fixed(
+    dynamics: Dynamics, rates: Rates, states: Scalars, begin: Scalar, length: Scalar, substeps: Any
+) -> tuple[Scalars, Scalars]:
+    """Equal steps of Tsit5. It is differentiable where `substeps` is a Python int."""
+    return _equal_steps(dynamics, rates, states, begin, length, substeps, estimate_error=False)[:2]
+
+
+def refined(
+    dynamics: Dynamics, rates: Rates, states: Scalars, begin: Scalar, length: Scalar, rtol: float, atol: Scalar
+) -> Crossing:
+    """Equal steps of Tsit5, doubled in number until its own error estimate is within the tolerance."""
+
+    def attempt(last: tuple[Any, Crossing]) -> tuple[Any, Crossing]:
+        after, moved, errors = _equal_steps(dynamics, rates, states, begin, length, last[0], estimate_error=True)
+        allowed = [atol + rtol * jnp.maximum(abs(old), abs(new)) for old, new in zip(states, after, strict=True)]
+        within = [(error <= most) & (most < jnp.inf) for error, most in zip(errors, allowed, strict=True)]
+        return 2 * last[0], (after, moved, functools.reduce(jnp.logical_and, within))
+
+    nothing_yet = (states, [jnp.zeros(())] * len(dynamics.flows), length == 0)
+    return jax.lax.while_loop(lambda last: ~last[1][2] & (last[0] <= 4 * _MAX_STEPS), attempt, (1, nothing_yet))[1]
+
+
+def _equal_steps(
+    dynamics: Dynamics,
+    rates: Rates,
+    states: Scalars,
+    begin: Scalar,
+    length: Scalar,
+    count: Any,
+    *,
+    estimate_error: bool,
+) -> tuple[Scalars, Scalars, Scalars]:
+    step = length / count
+
+    def one(index: Any, carry: tuple[Scalars, Scalars, Scalars]) -> tuple[Scalars, Scalars, Scalars]:
+        after, *more = _runge_kutta(dynamics, rates, carry[0], begin + index * step, step, estimate_error)
+        moved, errors = jax.tree.map(jnp.add, list(carry[1:]), more)
+        return after, moved, errors
+
+    if isinstance(count, int) and count == 1:
+        return _runge_kutta(dynamics, rates, states, begin, step, estimate_error)
+    zero = [jnp.zeros(())]
+    return jax.lax.fori_loop(0, count, one, (states, zero * len(dynamics.flows), zero * len(states) * estimate_error))
+
+
+def _runge_kutta(
+    dynamics: Dynamics, rates: Rates, states: Scalars, time: Scalar, step: Scalar, estimate_error: bool
+) -> tuple[Scalars, Scalars, Scalars]:
+    # diffrax's tableau, unrolled on scalars: `Tsit5.step` takes twice as long on systems this small.
+    tableau = diffrax.Tsit5.tableau
+
+    def combine(weights: Any, stages: list[Scalars]) -> Scalars:
+        columns = zip(*stages, strict=True)
+        terms = [[float(weight) * value for weight, value in zip(weights, one, strict=False)] for one in columns]
+        return [step * sum(column[1:], column[0]) for column in terms]
+
+    flows = [rates(time, states)]
+    slopes = [net_change(dynamics, flows[0])]
+    for stage, (weights, fraction) in enumerate(zip(tableau.a_lower, tableau.c, strict=True), 1):
+        after = [state + change for state, change in zip(states, combine(weights, slopes), strict=True)]
+        # The last stage is at the step's result, and its rates only serve the error estimate.
+        if estimate_error or stage < len(tableau.c):
+            flows.append(rates(time + float(fraction) * step, after))
+            slopes.append(net_change(dynamics, flows[-1]))
+    errors = [abs(error) for error in combine(tableau.b_error, slopes)] if estimate_error else []
+    return after, combine(tableau.a_lower[-1], flows), errors
+
+
+def _diffeqsolve(
+    solver: type[diffrax.AbstractSolver],
+    dynamics: Dynamics,
+    rates: Rates,
+    states: Scalars,
+    begin: Scalar,
+    length: Scalar,
+    rtol: float,
+    atol: Scalar,
+) -> Crossing:
+    """On a clock that runs from 0 to 1, so that the interval's ends have gradients and may coincide."""
+    count = len(states)
+
+    def field(fraction: Any, both: Float[Array, " state+flow"], _: Any) -> Float[Array, " state+flow"]:
+        flows = rates(begin + fraction * length, [both[i] for i in range(count)])
+        return length * jnp.array([*net_change(dynamics, flows), *flows])
+
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(field),
+        solver(),
+        t0=0.0,
+        t1=1.0,
+        dt0=1.0,
+        y0=jnp.array([*states, *[0.0] * len(dynamics.flows)]),
+        stepsize_controller=diffrax.PIDController(rtol=rtol, atol=atol),
+        adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=16),
+        max_steps=_MAX_STEPS,
+        throw=False,
+    )
+    end = list(jnp.asarray(solution.ys)[0])
+    return end[:count], end[count:], jnp.asarray(solution.result == diffrax.RESULTS.successful)
+
+
+adaptive = functools.partial(_diffeqsolve, diffrax.Tsit5)
+stiff = functools.partial(_diffeqsolve, diffrax.Kvaerno5)

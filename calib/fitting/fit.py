@@ -1,0 +1,119 @@
+"""A study to draws from its posterior."""
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from calib.compiler import compile_seconds
+from calib.dynamics.solve import Solver
+from calib.fitting.solver_choice import MAX_SHIFT, SolverChoice
+from calib.likelihood.design import lay_out
+from calib.likelihood.model import potential
+from calib.likelihood.prior_draws import Draws
+from calib.likelihood.problem import BATCH, Positions, Problem
+from calib.progress import Progress
+from calib.sampling.diagnostics import Convergence, convergence, worst
+from calib.sampling.sampler import Sample, sample
+from calib.sampling.target import Density, Target
+from calib.sampling.warm_start import Mode, find_modes, scatter
+from calib.series.study import Study
+from calib.spec.errors import InputError
+
+Outputs = Callable[[Draws, Solver], Mapping[str, np.ndarray]]
+"""The figures that a summary shows, from the constants at each of some draws."""
+
+_CANDIDATES_PER_START = 16
+
+
+@dataclass(frozen=True)
+class Fit:
+    problem: Problem
+    sample: Sample
+    modes: list[Mode]
+    solver_shift: float
+    figures: dict[str, np.ndarray]
+    """Each figure of the summary, by chain and draw."""
+    convergence: dict[str, Convergence]
+    seconds: float
+    """Without compiling."""
+
+    @property
+    def positions(self) -> Positions:
+        return self.sample.transitions.position.reshape(-1, len(self.problem.design.unknowns))
+
+
+def fit(study: Study, prior: Draws, outputs: Outputs, progress: Progress) -> Fit:
+    """Find the modes, settle the solver there, sample, and check the solver again at the draws."""
+    settings, began = study.run.settings, time.perf_counter() - compile_seconds()
+    rng = np.random.default_rng([settings.sampler.seed, 1])
+    progress.begin("Compiling the model")
+    problem = Problem(*lay_out(study, prior))
+    candidates = problem.positions(prior)
+    candidates = candidates[np.isfinite(candidates).all(axis=1)]
+    choice = SolverChoice(problem, settings.solver, candidates[:BATCH])
+    judged: tuple[dict[str, np.ndarray], dict[str, Convergence]] = {}, {}
+    judged_at = None
+
+    def diagnose(positions: np.ndarray) -> Convergence:
+        nonlocal judged, judged_at
+        if positions is not judged_at:
+            found = outputs(problem.values(positions.reshape(-1, positions.shape[-1])), choice.solver)
+            figures = {name: draws.reshape(positions.shape[:-1]) for name, draws in found.items()}
+            sampled = problem.design.unknowns
+            judged = figures, {name: convergence(draws, must_move=name in sampled) for name, draws in figures.items()}
+            judged_at = positions
+        return worst(judged[1])
+
+    only_finer = False
+    while True:
+        problem = problem.with_solver(choice.solver)
+        target = Target(Density(potential, problem.design), problem.data, candidates.shape[1])
+        progress.begin("Finding the mode")
+        starts = settings.sampler.starts
+        modes = find_modes(target, candidates[: _CANDIDATES_PER_START * starts], starts, rng)
+        modes = modes or find_modes(target, candidates, starts, rng)
+        if not modes:
+            raise InputError(_why_no_start(study, problem, candidates[:BATCH]))
+        near_modes = np.array([scatter(target, modes[i % len(modes)], rng) for i in range(BATCH)])
+        changed, only_finer = choice.settle(near_modes, only_finer=only_finer), True
+        if changed:
+            continue
+        made = sample(target, modes, settings.sampler, rng, diagnose, progress)
+        progress.begin("Checking the draws")
+        positions = made.transitions.position.reshape(-1, target.size)
+        probes = positions[np.linspace(0, len(positions) - 1, 2 * BATCH).astype(int)]
+        shift = choice.shift(probes)
+        if shift <= MAX_SHIFT or not choice.settle(probes, only_finer=True):
+            diagnose(made.transitions.position)
+            return Fit(problem, made, modes, shift, *judged, time.perf_counter() - compile_seconds() - began)
+
+
+def _why_no_start(study: Study, problem: Problem, positions: Positions) -> str:
+    for observed, series in zip(study.observed, problem.pointwise(positions), strict=True):
+        hopeless = np.flatnonzero(~np.isfinite(series.log_likelihood).any(axis=0))
+        if len(hopeless):
+            observation, reports, row = (
+                observed.observation,
+                observed.reports.rows(observed.reports.fitted),
+                hopeless[0],
+            )
+            means = series.mean[:, row][np.isfinite(series.mean[:, row])]
+            subject = f"{observation.source.origin}: at every draw from the priors, {observation.of}"
+            when = study.clock.label(reports.end[row])
+            if not len(means):
+                return f"{subject} is not a finite number on {when}. Look for x / 0, or the log of a negative."
+            mend = (
+                "A binomial needs a proportion, from 0 to 1"
+                if observation.trials
+                else ("Make start earlier, leave that report out with from, or check the initial states")
+            )
+            return (
+                f"{subject} on {when} (typically {np.median(means):.3g}) cannot give the reported "
+                f"{reports.value[row]:g} with {observation.noise.family} noise. {mend}."
+            )
+    return (
+        f"{study.run.files.run_name}: no draw from the priors has a finite density and gradient. Look for priors that "
+        "make a rate or a state negative, and for the root, power or log of a state that is exactly 0."
+    )

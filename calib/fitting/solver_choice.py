@@ -1,0 +1,98 @@
+"""Choosing the cheapest solver that leaves the posterior where the adaptive one has it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from calib.dynamics.solve import Solver
+from calib.likelihood.problem import Pointwise, Positions, Problem
+from calib.spec import schema
+
+MAX_SHIFT = 0.05
+"""The most that solver error may move a posterior mean, in posterior sds."""
+_AIM = 0.01
+_SUBSTEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+_REFERENCE_RTOL = 1e-9
+
+
+class SolverChoice:
+    def __init__(self, problem: Problem, settings: schema.Solver, prior: Positions) -> None:
+        """`solver` is at first one that is roughly right at most draws from the prior, to look for the mode with."""
+        self.problem, self.settings = problem, settings
+        self.reference = Solver("stiff" if settings.method == "stiff" else "adaptive", rtol=_REFERENCE_RTOL)
+        self.free = (
+            not problem.design.dynamics.discrete and settings.method in ("auto", "fixed") and not settings.substeps
+        )
+        method = "fixed" if settings.method == "auto" else settings.method
+        self.solver = Solver(method, settings.substeps or 1, settings.rtol)
+        if self.free:
+            exact = self._exact(prior)
+            self.solver = next(
+                (one for one in self._fixed() if self._roughly(one, prior, exact)), None
+            ) or self._fallback("stiff")
+
+    def settle(self, positions: Positions, *, only_finer: bool) -> bool:
+        """Choose again at `positions` in the posterior. True if the choice has changed."""
+        if not self.free:
+            return False
+        before, exact = self.solver, self._exact(positions)
+        ladder = [
+            one
+            for one in self._fixed()
+            if not only_finer or (before.method == "fixed" and one.substeps >= before.substeps)
+        ]
+        if not ladder:
+            return False
+        chosen = next((one for one in ladder if self._shift(one, positions, exact) < _AIM), None)
+        # Fixed steps that are stable but not accurate point to a kink in the rates, not to stiffness.
+        self.solver = chosen or self._fallback("adaptive" if self._roughly(ladder[-1], positions, exact) else "stiff")
+        return self.solver != before
+
+    def shift(self, positions: Positions) -> float:
+        """How far the chosen solver's error could move a posterior mean, in posterior sds."""
+        return (
+            0.0
+            if self.problem.design.dynamics.discrete
+            else self._shift(self.solver, positions, self._exact(positions))
+        )
+
+    def _fixed(self) -> list[Solver]:
+        return [Solver("fixed", count, self.settings.rtol) for count in _SUBSTEPS]
+
+    def _fallback(self, method: str) -> Solver:
+        if self.settings.method == "fixed":
+            return self._fixed()[-1]
+        return Solver("stiff" if "stiff" in (method, self.reference.method) else "adaptive", rtol=self.settings.rtol)
+
+    def _exact(self, positions: Positions) -> list[Pointwise]:
+        reference = replace(self.reference, rtol=min(self.reference.rtol, self.settings.rtol / 10))
+        exact = self.problem.with_solver(reference).pointwise(positions)
+        if reference.method == "adaptive" and _solved(exact).mean() < 0.5:
+            stiff = self.problem.with_solver(replace(reference, method="stiff")).pointwise(positions)
+            if _solved(stiff).sum() > _solved(exact).sum():
+                self.reference, exact = replace(reference, method="stiff"), stiff
+        return exact
+
+    def _roughly(self, solver: Solver, positions: Positions, exact: list[Pointwise]) -> bool:
+        pairs = zip(self.problem.with_solver(solver).pointwise(positions), exact, strict=True)
+        with np.errstate(all="ignore"):
+            close = [
+                np.abs(fast.mean - slow.mean).max(axis=1) <= 0.01 * np.abs(slow.mean).max(axis=1)
+                for fast, slow in pairs
+            ]
+        return bool(np.all(close, axis=0).sum() >= 0.5 * _solved(exact).sum())
+
+    def _shift(self, solver: Solver, positions: Positions, exact: list[Pointwise]) -> float:
+        # Reweighting draws by exp(error) moves the mean of anything by at most about sd(error) of its sds.
+        fast = self.problem.with_solver(solver).pointwise(positions)
+        with np.errstate(all="ignore"):
+            errors = _total(fast) - _total(exact)
+        return float(errors.std()) if np.isfinite(errors).all() else np.inf
+
+
+def _total(series: list[Pointwise]) -> np.ndarray:
+    return np.sum([one.log_likelihood.sum(axis=1) for one in series], axis=0)
+
+
+def _solved(series: list[Pointwise]) -> np.ndarray:
+    return np.all([np.isfinite(one.mean).all(axis=1) for one in series], axis=0)

@@ -1,0 +1,1 @@
+"""Priors, dynamics and series to a NumPyro model. Knows nothing of samplers."""

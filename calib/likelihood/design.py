@@ -1,0 +1,137 @@
+"""A study split into what decides the compiled code (`Design`) and the arrays that are passed to it (`Data`)."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from calib.compiler import pad, padded_length
+from calib.dynamics.solve import Solver
+from calib.likelihood.noise import Reported
+from calib.likelihood.prior_draws import Draws
+from calib.likelihood.transform import choose_softness
+from calib.series.study import Observed, Study
+from calib.spec.coordinates import Coordinate, usable
+from calib.spec.evaluate import Values, evaluate
+from calib.spec.expression import Definitions, Expression, names, needed
+from calib.spec.observations import Noise
+from calib.spec.priors import Prior
+from calib.spec.system import Dynamics, Parameters, System
+
+
+@dataclass(frozen=True)
+class SeriesDesign:
+    name: str
+    of: str
+    noise: Noise
+    level: bool
+    single: bool
+    """Each report is one point of the grid."""
+
+
+@dataclass(frozen=True)
+class Design:
+    numbers: tuple[str, ...]
+    unknowns: tuple[str, ...]
+    parameters: Parameters
+    normalised: frozenset[str]
+    """Priors whose truncated mass hangs on estimated values."""
+    conditions: tuple[Expression, ...]
+    coordinates: tuple[tuple[str, Coordinate], ...]
+    dynamics: Dynamics
+    totals: Definitions
+    series: tuple[SeriesDesign, ...]
+    solver: Solver
+
+
+class SeriesData(NamedTuple):
+    reported: Reported
+    last: Int[Array, " report"]
+    length: Float[Array, " report"]
+    covering: Int[Array, " time"]
+    """The report that covers each point of the grid, or one past the last report."""
+
+
+class Data(NamedTuple):
+    numbers: Float[Array, " number"]
+    softness: Float[Array, " unknown"]
+    times: Float[Array, " time"]
+    widths: Float[Array, " time"]
+    series: tuple[SeriesData, ...]
+
+
+def lay_out(study: Study, prior: Draws) -> tuple[Design, Data]:
+    system, end = study.system, study.last_fitted + 1
+    times = pad(study.times[:end])
+    drawn = {**system.numbers, **prior}
+    declared = study.run.coordinates if study.run.settings.sampler.coordinates else {}
+    coordinates, parameters = usable(system, {name: one for name, one in declared.items() if _is_defined(one, drawn)})
+    measured = [one.observation.of for one in study.observed]
+    totals = needed(system.derived, measured)
+    wanted = [*measured, *names(*(tree for _, tree in totals)), *(flow.name for flow in system.dynamics.flows)]
+    dynamics = replace(
+        system.dynamics,
+        series=needed(system.dynamics.series, wanted),
+        jumps=tuple(jump for jump in system.dynamics.jumps if not _on_grid(jump, system, times)),
+    )
+    unknowns = system.unknowns
+    design = Design(
+        numbers=tuple(sorted(system.numbers)),
+        unknowns=tuple(unknowns),
+        parameters=parameters,
+        normalised=frozenset(name for name, one in unknowns.items() if not _is_fixed(one, system)),
+        conditions=tuple(check.condition for check in system.checks),
+        coordinates=tuple(coordinates.items()),
+        dynamics=dynamics,
+        totals=totals,
+        series=tuple(_series_design(one) for one in study.observed),
+        solver=Solver(),
+    )
+    softness = [
+        choose_softness(one, coordinates[name], drawn, prior[name]) if name in coordinates else 1.0
+        for name, one in unknowns.items()
+    ]
+    arrays: list[Any] = [np.array([system.numbers[name] for name in design.numbers]), np.array(softness), times]
+    series = tuple(_series_data(one, len(times)) for one in study.observed)
+    return design, Data._make([*arrays, pad(study.widths[:end]), series])
+
+
+def _is_defined(coordinate: Coordinate, drawn: Values) -> bool:
+    """Whether a coordinate is one-to-one all over the prior. If not, it would cut a part of the posterior off."""
+    if not all(name in drawn for name in names(coordinate.slope, coordinate.intercept)):
+        return False
+    slope, intercept = evaluate(coordinate.slope, drawn), evaluate(coordinate.intercept, drawn)
+    return bool(np.all(np.isfinite(slope + intercept)) and (np.all(slope > 0) or np.all(slope < 0)))
+
+
+def _is_fixed(prior: Prior, system: System) -> bool:
+    return all(name in system.fixed for name in names(*prior.parts))
+
+
+def _on_grid(jump: Expression, system: System, times: np.ndarray) -> bool:
+    """Whether no step can straddle a jump, as it is fixed at one of the times or outside them."""
+    if not all(name in system.fixed for name in names(jump)):
+        return False
+    time = evaluate(jump, system.fixed)
+    return not times[0] < time < times[-1] or time in times
+
+
+def _series_design(observed: Observed) -> SeriesDesign:
+    observation, fitted = observed.observation, observed.reports.fitted
+    single = bool((observed.first == observed.last)[fitted].all())
+    return SeriesDesign(observation.name, observation.of, observation.noise, observation.kind == "current", single)
+
+
+def _series_data(observed: Observed, points: int) -> SeriesData:
+    fitted, offset = observed.reports.fitted, observed.observation.offset
+    reports, first, last = observed.reports.rows(fitted), observed.first[fitted], observed.last[fitted]
+    rows = np.arange(padded_length(len(last)))
+    covering = np.full(points, len(rows))
+    for row, (begin, end) in enumerate(zip(first, last, strict=True)):
+        covering[begin : end + 1] = row
+    gap = np.append(1.0, np.diff(reports.end))
+    reported = Reported._make(
+        [*map(pad, (reports.value + offset, reports.trials, gap)), np.float64(offset), rows < len(last)]
+    )
+    return SeriesData._make([reported, pad(last), pad(reports.end - reports.begin), covering])

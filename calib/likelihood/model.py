@@ -1,0 +1,121 @@
+"""The NumPyro model of a run, and its log density in the sampler's coordinates."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro
+from jaxtyping import Array, Float
+from numpyro.distributions import Unit
+from numpyro.infer.util import log_density
+
+from calib.dynamics.solve import solve
+from calib.likelihood.design import Data, Design, SeriesData, SeriesDesign
+from calib.likelihood.noise import report_distribution
+from calib.likelihood.priors import distribution
+from calib.likelihood.transform import constrain
+from calib.spec.evaluate import Values, define, evaluate
+from calib.spec.expression import PHASE_TIME, TIME, Call, Expression, Name
+from calib.spec.priors import Prior
+
+Means = list[tuple[Float[Array, " report"], Any]]
+"""For each series, the model's value for each report, and how many equal days the report's period is worth."""
+
+
+def model(design: Design, data: Data) -> None:
+    values = _named(design.numbers, data.numbers)
+    for name, value in design.parameters:
+        if isinstance(value, Prior):
+            values[name] = numpyro.sample(name, distribution(value, values, normalised=name in design.normalised))
+        else:
+            values[name] = evaluate(value, values, jnp)
+    allowed = jnp.all(jnp.array([evaluate(condition, values, jnp) != 0 for condition in design.conditions], dtype=bool))
+    for series, arrays, (mean, days) in zip(design.series, data.series, expected(design, data, values), strict=True):
+        reported = arrays.reported
+        reports, possible = report_distribution(series.noise, values, mean, days, reported)
+        numpyro.sample(f"observed {series.name}", reports.mask(reported.real), obs=reported.value)
+        allowed &= jnp.all(possible | ~reported.real)
+    # This is `numpyro.factor`, which itself breaks where ArviZ 1.x, with its lazy import of NumPyro, was loaded first.
+    numpyro.sample("within limits", Unit(jnp.where(allowed, 0.0, -jnp.inf)), obs=jnp.empty(0))
+
+
+def potential(design: Design, position: Float[Array, " unknown"], data: Data) -> Float[Array, ""]:
+    """Minus the log density, up to a constant, at a point of the sampler's space."""
+    values, log_jacobian = values_at(design, data, _named(design.unknowns, position), jnp)
+    log_joint, _ = log_density(model, (design, data), {}, {name: values[name] for name in design.unknowns})
+    return -(log_joint + log_jacobian)
+
+
+def values_at(design: Design, data: Data, free: Values, xp: Any) -> tuple[dict[str, Any], Any]:
+    softness, numbers = _named(design.unknowns, data.softness), _named(design.numbers, data.numbers)
+    return constrain(design.parameters, dict(design.coordinates), softness, numbers, free, xp)
+
+
+def pointwise(design: Design, positions: Float[Array, "draw unknown"], data: Data, substeps: Any) -> list[Any]:
+    """For each series, at each position: each report's log likelihood, mean, and worth in days."""
+
+    def one(position: Array) -> list[Any]:
+        values, _ = values_at(design, data, _named(design.unknowns, position), jnp)
+        results = []
+        for series, arrays, (mean, days) in zip(
+            design.series, data.series, expected(design, data, values, substeps), strict=True
+        ):
+            reports, possible = report_distribution(series.noise, values, mean, days, arrays.reported)
+            log_likelihood = jnp.where(possible, reports.log_prob(arrays.reported.value), -jnp.inf)
+            results.append((log_likelihood, mean, jnp.broadcast_to(days, mean.shape)))
+        return results
+
+    return jax.lax.map(one, positions)
+
+
+def expected(design: Design, data: Data, values: Values, substeps: Any = None) -> Means:
+    """The hidden process, summed or read off as each series reports it. NaN after a failed solve."""
+    dynamics, times = design.dynamics, data.times
+    solution = solve(dynamics, design.solver, values, times, substeps)
+    states, integrals = solution.states, solution.moved
+    if dynamics.jumps:
+        states = {name: state[solution.place] for name, state in states.items()}
+        integrals = {
+            name: jax.ops.segment_sum(moved, solution.interval, len(times), True) for name, moved in integrals.items()
+        }
+    phase_time = (solution.knots[jnp.maximum(solution.earliest - 1, 0)] + times) / 2
+    known = define(dynamics.series, {**values, **states, TIME: times, PHASE_TIME: phase_time}, jnp)
+
+    def amounts(of: Expression) -> Array:
+        """An ODE flow's integral over each interval. Anything else counts by its value at the interval's end."""
+        return (
+            integrals[of.name]
+            if isinstance(of, Name) and of.name in integrals
+            else evaluate(of, known, jnp) * data.widths
+        )
+
+    for name, tree in design.totals:
+        if isinstance(tree, Call) and tree.function == "total":
+            known[name] = jnp.cumsum(amounts(tree.args[0]))
+        else:
+            known[name] = evaluate(tree, known, jnp)
+    return [
+        _by_report(one, arrays, jnp.broadcast_to(known[one.of], times.shape) if one.level else amounts(Name(one.of)))
+        for one, arrays in zip(design.series, data.series, strict=True)
+    ]
+
+
+def _by_report(series: SeriesDesign, arrays: SeriesData, by_time: Float[Array, " time"]) -> tuple[Array, Any]:
+    days: Any = 1.0
+    if series.single:
+        mean = by_time[arrays.last]
+    else:
+        count = len(arrays.last)
+        mean = jnp.where(arrays.reported.real, jax.ops.segment_sum(by_time, arrays.covering, count), 0.5)
+        # As shares of the period's sum, whose squares neither overflow nor vanish.
+        positive = mean > 0
+        shares = by_time / jnp.append(jnp.where(positive, mean, 1.0), 1.0)[arrays.covering]
+        squares = jax.ops.segment_sum(shares**2, arrays.covering, count)
+        days = 1 / jnp.where(positive & arrays.reported.real, squares, 1.0)
+    if series.noise.family == "binomial" and not series.level:
+        mean = mean / arrays.length
+    return mean, days
+
+
+def _named(names: tuple[str, ...], vector: Any) -> dict[str, Any]:
+    return {name: vector[index] for index, name in enumerate(names)}

@@ -1,0 +1,36 @@
+"""The main job, from a checked study to its result."""
+
+import time
+from functools import partial
+
+import jax
+import numpy as np
+
+from calib.analysis.analyse import analyse
+from calib.analysis.simulate import summary_figures
+from calib.compiler import compile_seconds
+from calib.fitting.fit import fit
+from calib.likelihood.prior_draws import draw_prior
+from calib.progress import Progress
+from calib.results.record import make_record
+from calib.results.result import Result
+from calib.series.study import Study
+
+_PRIOR_DRAWS = 1000
+
+
+def run_study(study: Study, progress: Progress | None = None) -> Result:
+    """Fit it, if it has data and something to estimate. Then forecast, run its scenarios, and check it all."""
+    began, compiled_before, progress = time.perf_counter(), compile_seconds(), progress or Progress()
+    sampler, unknowns = study.run.settings.sampler, study.system.unknowns
+    count = _PRIOR_DRAWS if study.observed else sampler.draws or _PRIOR_DRAWS
+    prior = draw_prior(study.system, count if unknowns else 1, np.random.default_rng([sampler.seed, 0]))
+    fitted = fit(study, prior, partial(summary_figures, study), progress) if study.observed and unknowns else None
+    analysis = analyse(study, prior, fitted, progress)
+    record = make_record(study, fitted, analysis, jax.default_backend())
+    record["seconds"] = {
+        "compile": compile_seconds() - compiled_before,
+        "sampling": fitted.seconds if fitted else 0.0,
+        "total": time.perf_counter() - began,
+    }
+    return Result(**analysis.tables, posterior=analysis.posterior, record=record)

@@ -1,0 +1,1 @@
+"""A result to figures and a page. Knows nothing of JAX."""

@@ -1,0 +1,153 @@
+"""The parts that every figure over time shares: bands, points, axes and marked changes."""
+
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.dates as mdates
+import numpy as np
+import pandas as pd
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from calib.results.result import Result
+from calib.spec.clock import Clock
+
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+"""Okabe and Ito's, which colour-blind readers can tell apart."""
+DASHES = ("-", "--", ":", "-.")
+STYLE: dict[Any, Any] = {
+    "font.size": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 11,
+    "axes.grid": True,
+    "axes.grid.axis": "y",
+    "axes.axisbelow": True,
+    "grid.color": "#e6e6e6",
+    "legend.frameon": False,
+    "legend.fontsize": 9,
+    "text.parse_math": False,  # A user's $ and _ stay as they are.
+    "svg.fonttype": "none",
+    "svg.hashsalt": "calib",
+}
+_LOG_FROM = 300
+"""Medians that span more than this factor are drawn on a log scale."""
+_LARGEST = 1e100
+
+
+def new_axes(title: str, label: str) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(7.2, 4.3), layout="constrained")
+    axes = figure.subplots()
+    axes.set_title(wrapped(title, 72), pad=8)
+    axes.set_ylabel(wrapped(label, 40))
+    return figure, axes
+
+
+def wrapped(text: str, width: int) -> str:
+    return textwrap.fill(text, width, max_lines=3, placeholder="…")
+
+
+def across(times: Any, clock: Clock) -> np.ndarray:
+    """Times as positions on the horizontal axis."""
+    times = np.asarray(times, float)
+    return times if clock.start is None else times - clock.t0 + mdates.date2num(clock.start)
+
+
+def draw_band(
+    axes: Axes, rows: pd.DataFrame, clock: Clock, colour: str, label: str, *, dash: str = "-", alone: bool = False
+) -> None:
+    """The median with its 95% band and, where it is `alone` in the figure, its 50% band and a key to both."""
+    x = across(rows.time, clock)
+    level = {key: rows[key].to_numpy(float).clip(-_LARGEST, _LARGEST) for key in rows if key.startswith("q0")}
+    axes.plot(x, level["q0.5"], color=colour, linestyle=dash, linewidth=1.6, label=label, zorder=3)
+    if np.array_equal(level["q0.025"], level["q0.975"], equal_nan=True):
+        return
+    bands = [("50% band", "q0.25", "q0.75", 0.32)] * alone + [("95% band", "q0.025", "q0.975", 0.15)]
+    for name, low, high, opacity in bands:
+        axes.fill_between(
+            x, level[low], level[high], color=colour, alpha=opacity, linewidth=0, label=name if alone else None
+        )
+
+
+def draw_points(axes: Axes, rows: pd.DataFrame, clock: Clock) -> None:
+    rows = rows[rows.observed.notna()]
+    for held_out, label, face in ((False, "reported", "black"), (True, "held out", "white")):
+        if len(some := rows[rows.held_out.astype(bool) == held_out]):
+            size = 4.5 if len(rows) < 40 else 3.2 if len(rows) < 200 else 2.2
+            style: dict[str, Any] = {"markersize": size, "markerfacecolor": face, "markeredgewidth": 0.7}
+            axes.plot(across(some.time, clock), some.observed, "o", color="black", label=label, zorder=4, **style)
+
+
+def finish(axes: Axes, result: Result, rows: Sequence[pd.DataFrame], points: pd.Series, scale: str = "auto") -> None:
+    """Scales, limits, the marked changes and the key. The limits follow the medians, and a wild band runs off them."""
+    clock, table = result.clock, pd.concat(rows)
+    centres = _finite(np.concatenate([table["q0.5"], points]))
+    edges = _finite(np.concatenate([table["q0.025"], table["q0.975"], centres]))
+    positive = centres[centres > 0]
+    if scale == "auto":
+        wide = len(positive) > 0.8 * len(centres) and positive.max() > _LOG_FROM * np.quantile(positive, 0.03)
+        scale = "log" if wide else "linear"
+    if scale == "log" and len(positive):
+        axes.set_yscale("log", nonpositive="clip")
+        bottom = max(edges[edges > 0].min(), np.quantile(positive, 0.02) / 30)
+        axes.set_ylim(bottom / 1.3, min(edges.max(), positive.max() * 30) * 1.3)
+        if positive.max() < 30 * bottom:
+            axes.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        axes.yaxis.set_minor_locator(ticker.NullLocator())
+        axes.set_ylabel(f"{axes.get_ylabel()}\n(log scale)".strip())
+    elif len(centres) and np.ptp(edges) > 1e-9 * np.abs(edges).max():
+        reach = 2 * max(np.ptp(centres), np.abs(centres).max())
+        bottom, top = max(edges.min(), centres.min() - reach), min(edges.max(), centres.max() + reach)
+        bottom = 0 if 0 <= bottom < top / 2 else bottom
+        if top > bottom:
+            axes.set_ylim(bottom - 0.03 * (top - bottom), top + 0.06 * (top - bottom))
+    axes.yaxis.set_major_formatter(ticker.FuncFormatter(_tick))
+    if clock.start:
+        locator = mdates.AutoDateLocator(minticks=3, maxticks=9)
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(
+            mdates.ConciseDateFormatter(
+                locator, formats=["%Y", "%b", "%d %b", "", "", ""], offset_formats=["", "%Y", "%Y", "", "", ""]
+            )
+        )
+    else:
+        axes.set_xlabel("time")
+        axes.ticklabel_format(axis="x", useOffset=False)
+    axes.margins(x=0.015)
+    _mark_times(axes, result, table.time.min(), table.time.max())
+    handles, labels = axes.get_legend_handles_labels()
+    if len(handles) > 1 and isinstance(figure := axes.get_figure(), Figure):
+        labels = [wrapped(label.strip(), 60) for label in labels]
+        columns = max(1, min(len(labels), 88 // (max(map(len, labels)) + 7)))
+        figure.legend(handles, labels, loc="outside lower center", ncols=columns)
+        figure.set_figheight(figure.get_figheight() + 0.18 * (math.ceil(len(labels) / columns) - 1))
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    values = values.astype(float)
+    return values[np.abs(values) < _LARGEST]
+
+
+def _tick(value: float, _: Any = None) -> str:
+    for size, suffix in ((1e9, "bn"), (1e6, "M")):
+        if size <= abs(value) < 1000 * size:
+            return f"{value / size:.6g} {suffix}"
+    return f"{value:,.8g}" if 1e-4 <= abs(value) < 1e6 else f"{value:.4g}"
+
+
+def _mark_times(axes: Axes, result: Result, first: float, last: float) -> None:
+    clock, last_fitted = result.clock, result.record["last_fitted"]
+    if last_fitted is not None and first < last_fitted < last:
+        axes.axvspan(*across([last_fitted, last], clock), color="#f3f3f3", zorder=0, linewidth=0, label="forecast")
+    changes = [change for change in result.record["changes"] if first < change["time"] < last]
+    for change in changes:
+        x, day = across(change["time"], clock).item(), clock.first_day(change["time"])
+        axes.axvline(x, color="#777777", linewidth=0.7, linestyle=(0, (3, 3)), zorder=1)
+        if len(changes) <= 12:
+            words = ", ".join(filter(None, [change["label"], f"{day.day} {day:%b}" if day else f"{change['time']:g}"]))
+            style: dict[str, Any] = {"rotation": 90, "va": "top", "ha": "right", "fontsize": 8, "color": "#555555"}
+            axes.text(x, 0.99, words, transform=axes.get_xaxis_transform(), **style)

@@ -1,0 +1,112 @@
+"""A result in words, for the page and for the terminal alike."""
+
+import math
+from typing import Any, NamedTuple
+
+from calib.results.result import Result
+from calib.spec.clock import in_words
+from calib.spec.scenarios import BASELINE
+
+SAMPLING = {
+    "pass": "The sampler's checks pass, so these draws can be taken for the model's posterior.",
+    "fail": "Do not trust or pass on these results: the sampler's checks failed.",
+    "none": "Nothing was fitted: this is a simulation.",
+}
+MODEL = {
+    "ok": "No check found a fault in the model. That does not make it true.",
+    "caution": "Read the warnings before you use these results.",
+    "implausible": "Do not believe this model: its results are impossible or far from the data.",
+}
+
+
+class Row(NamedTuple):
+    """One line of the summary, ready to show."""
+
+    name: str
+    symbol: str
+    about: str
+    written: str
+    role: str
+    median: str
+    interval: str
+    ess: str
+    r_hat: str
+
+
+def number(value: float) -> str:
+    """Three significant digits, or a whole number with thousands marks."""
+    if math.isnan(value):
+        return "undefined"
+    return f"{value:,.0f}" if 999.5 <= abs(value) < 1e12 else f"{value:.3g}"
+
+
+def estimate(median: float, low: float, high: float) -> str:
+    return number(median) if low == high else f"{number(median)} (95% interval {number(low)} to {number(high)})"
+
+
+def shown_value(result: Result, name: str, value: float) -> str:
+    """A time is shown as a date too."""
+    quantity, clock = result.record["quantities"][name], result.clock
+    day = (
+        (clock.first_day(value) if quantity["role"] == "parameter" else clock.date(value)) if quantity["time"] else None
+    )
+    return number(value) if day is None else f"{number(value)} ({day.day} {day:%b %Y})"
+
+
+def summary_rows(result: Result) -> list[Row]:
+    rows = []
+    for line in result.summary.to_dict("records"):
+        name, quantity = line["name"], result.record["quantities"][line["name"]]
+        ess = min(line["ess_bulk"], line["ess_tail"])
+        described = (quantity[key] for key in ("symbol", "about", "written", "role"))
+        diagnostics = (
+            "" if math.isnan(ess) else f"{ess:,.0f}",
+            "" if math.isnan(line["r_hat"]) else f"{line['r_hat']:.3f}",
+        )
+        rows.append(Row._make([name, *described, *median_and_interval(result, line), *diagnostics]))
+    return rows
+
+
+def median_and_interval(result: Result, line: dict[str, Any]) -> tuple[str, str]:
+    """Of a row of `summary.csv` or `scenarios.csv`. A comparison is given as its probability."""
+    name = line["name"]
+    if result.record["quantities"][name]["probability"] and not math.isnan(line["mean"]):
+        chance = line["mean"]
+        return "over 99%" if 0.99 < chance < 1 else "under 1%" if 0 < chance < 0.01 else f"{chance:.0%}", "probability"
+    low, median, high = (shown_value(result, name, line[key]) for key in ("q0.025", "q0.5", "q0.975"))
+    return median, "" if low == high else f"{low} to {high}"
+
+
+def forecast_sentences(result: Result) -> list[str]:
+    sentences, forecast = [], result.forecast[result.forecast.scenario == BASELINE]
+    for name, series in result.record["series"].items():
+        rows = forecast[forecast.series == name]
+        last, label = rows.iloc[-1], series["label"]
+        if last.time > result.record["last_fitted"]:
+            what = {"new": "in the report of", "cumulative": "in all by", "current": "on"}[series["kind"]]
+            figure = estimate(last["q0.5"], last["q0.025"], last["q0.975"])
+            sentences.append(f"Forecast of {label} {what} {result.clock.label(last.time)}: {figure}.")
+        if len(held := rows[rows.held_out.astype(bool)]):
+            inside = held.observed.between(held["q0.025"], held["q0.975"]).sum()
+            sentences.append(f"The 95% band holds {inside} of the {len(held)} held-out reports of {label}.")
+    return sentences
+
+
+def scenario_sentence(result: Result, name: str) -> str:
+    scenario = result.record["scenarios"][name]
+    when, parts = result.clock.label(scenario["until"]), []
+    for effect in scenario["effects"]:
+        median, low, high = (float(effect[key]) for key in ("median", "low", "high"))
+        what = {"total": "the {} by {}", "level": "the {} on {}", "peak": "the peak of {}"}[effect["of"]]
+        interval = "" if number(low) == number(high) else f" (95% interval {number(low)} to {number(high)})"
+        parts.append(f"{number(median)} times {what.format(effect['label'], when)}{interval}")
+    return ", and ".join(parts) + "." if parts else f"Run to {when}."
+
+
+def period(result: Result) -> str:
+    clock, record = result.clock, result.record
+    start = in_words(clock.start) if clock.start else clock.label(clock.t0)
+    end = clock.label(record["scenarios"][BASELINE]["until"])
+    if record["last_fitted"] is None:
+        return f"Run from {start} to {end}."
+    return f"Run from {start}, with data to {clock.label(record['last_fitted'])} and a forecast to {end}."

@@ -1,0 +1,1 @@
+"""The result and its folder. Knows nothing of how it was computed."""

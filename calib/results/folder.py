@@ -1,0 +1,125 @@
+"""Writing a result to its folder, whole or not at all, and reading it back.
+
+New files are made in a staging folder inside it. Renaming that to `.calib-commit` is the one step that decides: from
+then on the files are moved into place, by this run or, if it is killed, by whichever next reads or writes the folder.
+"""
+
+import contextlib
+import json
+import os
+import shutil
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from calib.results.result import FORMAT, TABLES, Result
+from calib.spec.errors import InputError, listing
+from calib.spec.files import shown
+
+RECORD, POSTERIOR, REPORT = "run.json", "posterior.nc", "report.html"
+_COMMIT, _STAGING = ".calib-commit", ".calib-staging-"
+_TEXT_COLUMNS = ("scenario", "name", "variable", "series", "measure", "figure")
+
+
+def check_folder(folder: Path) -> None:
+    """Refuse, before any work is done, a folder that cannot take results or where they would replace other files."""
+    existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
+        raise InputError(f"{shown(existing)} is not a folder that can be written to. Give another with --out.")
+    _finish(folder)
+    _check_clashes(folder, [RECORD, POSTERIOR, REPORT, *(f"{name}.csv" for name in TABLES)])
+
+
+def write_folder(folder: Path, result: Result, pages: Mapping[str, bytes]) -> None:
+    """`pages` are further files, such as the report and its figures, by their path in the folder."""
+    files = [RECORD, POSTERIOR, *(f"{name}.csv" for name in TABLES), *pages]
+    try:
+        _finish(folder)
+        _check_clashes(folder, files)
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=_STAGING, dir=folder) as temporary:
+            staging = Path(temporary) / "files"
+            contents = {**pages, **_serialised(result, files)}
+            for name, content in contents.items():
+                (staging / name).parent.mkdir(parents=True, exist_ok=True)
+                with (staging / name).open("wb") as stream:
+                    stream.write(content)
+                    stream.flush()
+                    os.fsync(stream.fileno())
+            staging.rename(folder / _COMMIT)
+    except OSError as error:
+        raise InputError(
+            f"{shown(folder)}: the results cannot be written ({error.strerror}). Earlier results there are untouched."
+        ) from None
+    finally:
+        _finish(folder)
+
+
+def read_folder(folder: Path) -> Result:
+    _finish(folder)
+    if (record := _record(folder)) is None:
+        raise InputError(f"{shown(folder)} is not a results folder: it has no {RECORD} from this program.")
+    if record["format"] > FORMAT:
+        raise InputError(f"{shown(folder)} has format {record['format']}, newer than {FORMAT}. Upgrade epicalib.")
+    tables = {name: _read_table(folder / f"{name}.csv") for name in TABLES}
+    return Result(**tables, posterior=xr.load_datatree(folder / POSTERIOR, engine="h5netcdf"), record=record)
+
+
+def _serialised(result: Result, files: list[str]) -> dict[str, bytes]:
+    record = json.dumps({**result.record, "files": files}, indent=1, ensure_ascii=False, allow_nan=False)
+    contents = {RECORD: f"{record}\n".encode(), POSTERIOR: bytes(result.posterior.to_netcdf(engine="h5netcdf"))}
+    for name in TABLES:
+        table = getattr(result, name)
+        contents[f"{name}.csv"] = table.to_csv(index=False, float_format="%.12g", lineterminator="\n").encode()
+    return contents
+
+
+def _read_table(path: Path) -> pd.DataFrame:
+    table = pd.read_csv(path, dtype=dict.fromkeys(_TEXT_COLUMNS, str), keep_default_na=False, na_values=[""])
+    return table.assign(date=pd.to_datetime(table.date).astype("datetime64[s]")) if "date" in table else table
+
+
+def _record(folder: Path) -> dict[str, Any] | None:
+    try:
+        record = json.loads((folder / RECORD).read_text(encoding="utf-8"))
+    except (OSError, ValueError):
+        return None
+    is_ours = isinstance(record, dict) and isinstance(record.get("format"), int) and "verdict" in record
+    return record if is_ours else None
+
+
+def _own_files(folder: Path) -> set[str]:
+    """What an earlier run wrote here. A name that leads out of the folder is not believed."""
+    names = (_record(folder) or {}).get("files", [])
+    return {name for name in names if (folder / name).resolve().is_relative_to(folder.resolve())}
+
+
+def _check_clashes(folder: Path, files: list[str]) -> None:
+    own = _own_files(folder)
+    clashes = [name for name in files if os.path.lexists(folder / name) and name not in own]
+    if (folder / "figures").is_file():
+        clashes.append("figures")
+    if clashes:
+        raise InputError(
+            f"{shown(folder)} holds {listing(clashes)}, which this program did not write and would replace. "
+            "Move them, or give another folder with --out."
+        )
+
+
+def _finish(folder: Path) -> None:
+    """Move a committed result into place. The record goes last, so that it lists any old files that are left."""
+    commit = folder / _COMMIT
+    if not commit.is_dir():
+        return
+    if new := _own_files(commit):
+        for name in _own_files(folder) - new:
+            (folder / name).unlink(missing_ok=True)
+        for name in sorted(new, key=lambda name: name == RECORD):
+            (folder / name).parent.mkdir(exist_ok=True)
+            with contextlib.suppress(FileNotFoundError):
+                (commit / name).replace(folder / name)
+    shutil.rmtree(commit, ignore_errors=True)

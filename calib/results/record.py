@@ -1,0 +1,149 @@
+"""The contents of `run.json`: the verdict, what the report needs to label its tables, and how to run it again."""
+
+import datetime
+import math
+import platform
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from calib import __version__
+from calib.analysis.analyse import Analysis
+from calib.analysis.findings import verdict
+from calib.fitting.fit import Fit
+from calib.likelihood.prior_draws import Draws
+from calib.results.result import FORMAT
+from calib.sampling.diagnostics import worst
+from calib.series.study import Study
+from calib.spec.evaluate import evaluate
+from calib.spec.expression import COMPARISONS, Call, Expression, Name, names
+from calib.spec.run import POPULATION
+from calib.spec.scenarios import BASELINE
+from calib.spec.symbols import Symbol
+
+_LIBRARIES = ("jax", "jaxlib", "numpyro", "diffrax", "arviz-stats", "numpy", "scipy")
+
+
+def make_record(study: Study, fit: Fit | None, analysis: Analysis, device: str) -> dict[str, Any]:
+    run, clock = study.run, study.clock
+    record = {
+        "format": FORMAT,
+        "name": run.name,
+        "title": run.title,
+        "verdict": verdict(analysis.findings, sampled=fit is not None),
+        "findings": [finding._asdict() for finding in analysis.findings],
+        "diagnostics": _diagnostics(fit),
+        "seconds": {},
+        "seed": run.settings.sampler.seed,
+        "device": device,
+        "versions": {"epicalib": __version__, "python": platform.python_version()}
+        | {name: metadata.version(name) for name in _LIBRARIES},
+        "data": [{"file": file, "sha256": digest} for file, digest in study.hashes.items()],
+        **run.documents,
+        "sampler": run.settings.sampler.model_dump(),
+        "solver": str(fit.problem.design.solver) if fit and not clock.discrete else None,
+        "clock": {"t0": clock.t0, "start": clock.start, "discrete": clock.discrete},
+        "last_fitted": study.times[study.last_fitted] if study.observed else None,
+        "quantities": {
+            name: _quantity(study, name, symbol)
+            for name, symbol in run.symbols.items()
+            if symbol.role != "given" and name != POPULATION
+        },
+        "series": {
+            one.name: {
+                "label": one.label,
+                "kind": one.kind,
+                "of": one.of,
+                "noise": one.noise.family,
+                "autocorrelated": "autocorrelation" in dict(one.noise.parameters),
+            }
+            for one in run.observations
+        },
+        "changes": _changes(study, fit.problem.values(fit.positions) if fit else {}),
+        "scenarios": {
+            one.name: {
+                "table": one.table,
+                "title": one.title,
+                "changes": one.changes,
+                "until": study.horizons[one.name],
+                "effects": [effect._asdict() for effect in analysis.effects[one.name]],
+            }
+            for one in run.scenarios
+        },
+        "figures": {
+            name: figure.model_dump(exclude={"first", "until"})
+            | {
+                key: None if at is None else clock.end_of(at, name)
+                for key, at in (("from", figure.first), ("until", figure.until))
+            }
+            for name, figure in run.settings.figures.items()
+        },
+    }
+    return _plain(record)
+
+
+def _diagnostics(fit: Fit | None) -> dict[str, Any]:
+    if fit is None:
+        return dict.fromkeys(("max_r_hat", "min_ess_bulk", "min_ess_tail", "divergences"))
+    least, made = worst(fit.convergence), fit.sample.transitions
+    return {
+        "max_r_hat": min(least.r_hat, 1e300),
+        "min_ess_bulk": least.ess_bulk,
+        "min_ess_tail": least.ess_tail,
+        "divergences": made.diverging.sum(),
+        "failed_proposals": made.failed.sum(),
+        "chains": made.diverging.shape[0],
+        "draws": made.diverging.shape[1],
+        "step_size": fit.sample.step_size,
+        "target_accept": fit.sample.target_accept,
+        "gradients": fit.sample.gradients,
+        "modes": len(fit.modes),
+        "solver_shift": min(fit.solver_shift, 1e300),
+        "coordinates": [name for name, _ in fit.problem.design.coordinates],
+    }
+
+
+def _quantity(study: Study, name: str, symbol: Symbol) -> dict[str, Any]:
+    return {
+        "role": symbol.role,
+        "about": symbol.about,
+        "symbol": symbol.symbol,
+        "time": symbol.time,
+        "probability": isinstance(symbol.value, Call) and symbol.value.function in COMPARISONS,
+        "written": symbol.written,
+        "estimated": name in study.system.unknowns,
+        "fixed": study.system.fixed.get(name),
+    }
+
+
+def _changes(study: Study, draws: Draws) -> list[dict[str, Any]]:
+    """When the baseline's schedules change: at the median, where that is estimated."""
+    system = study.system
+    found: dict[float, dict[str, Any]] = {}
+    values = {**system.fixed, **draws}
+    for name, tree in system.dynamics.series:
+        if isinstance(tree, Call) and system.symbols[name].role == "schedule":
+            for change in tree.args[3::2]:
+                if (time := _median(change, values)) is not None and study.times[0] < time < study.horizons[BASELINE]:
+                    named = isinstance(change, Name) and change.name in system.symbols
+                    label = change.name.removeprefix("t_") if isinstance(change, Name) and named else ""
+                    found.setdefault(time, {"time": time, "label": label})
+    return sorted(found.values(), key=lambda change: change["time"])
+
+
+def _median(expression: Expression, values: dict[str, Any]) -> float | None:
+    return float(np.median(evaluate(expression, values))) if set(names(expression)) <= set(values) else None
+
+
+def _plain(value: Any) -> Any:
+    """As JSON holds it: dates and infinities become text."""
+    if isinstance(value, dict):
+        return {key: _plain(inner) for key, inner in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(inner) for inner in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, datetime.date | datetime.time) or (isinstance(value, float) and not math.isfinite(value)):
+        return str(value)
+    return value

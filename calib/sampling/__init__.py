@@ -1,0 +1,1 @@
+"""A log density to draws. Knows nothing of epidemics."""
