@@ -122,7 +122,7 @@ def finish(axes: Axes, result: Result, rows: Sequence[pd.DataFrame], points: pd.
     handles, labels = axes.get_legend_handles_labels()
     if len(handles) > 1 and isinstance(figure := axes.get_figure(), Figure):
         labels = [wrapped(label.strip(), 60) for label in labels]
-        columns = max(1, min(len(labels), 88 // (max(map(len, labels)) + 7)))
+        columns = max(1, min(len(labels), 92 // (max(map(len, labels)) + 7)))
         figure.legend(handles, labels, loc="outside lower center", ncols=columns)
         figure.set_figheight(figure.get_figheight() + 0.18 * (math.ceil(len(labels) / columns) - 1))
 

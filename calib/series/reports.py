@@ -41,13 +41,15 @@ class Reports:
 
 def make_reports(series: Series, observation: Observation) -> Reports:
     """Every report that the file has a row for."""
-    keep = ~np.isnan(series.values) if observation.kind == "cumulative" or observation.carried else slice(None)
+    keep = (
+        ~np.isnan(series.values) if observation.kind == "cumulative" or observation.source.keys.carried else slice(None)
+    )
     end, reported, trials, held_out = (
         column[keep] for column in (series.times, series.values, series.trials, series.held_out)
     )
     # Later rows say nothing of earlier ones, so that holding them out is the same as not having them.
     usual = _usual_gaps(end[~held_out])
-    cadence = observation.period or float(usual[-1])
+    cadence = observation.source.keys.period or float(usual[-1])
     usual = np.append(usual, _usual_gaps(end)[len(usual) :])
     value, opening = reported, np.nan
     if observation.kind == "current":
@@ -79,20 +81,20 @@ def _periods(
     series: Series, end: Float[np.ndarray, " row"], usual: Float[np.ndarray, " row"], observation: Observation
 ) -> Float[np.ndarray, " row"]:
     """A count covers the time since the last one, unless that is several usual gaps: then reports are missing."""
-    gaps = np.append(observation.period or usual[0], np.diff(end))
-    if observation.carried:
+    gaps = np.append(observation.source.keys.period or usual[0], np.diff(end))
+    if observation.source.keys.carried:
         return gaps
-    if observation.period is None:
+    if observation.source.keys.period is None:
         multiple = gaps / usual
         return np.where((multiple > 1.5) & np.isclose(multiple, np.round(multiple)), usual, gaps)
-    origin = f"{observation.source.origin} period = {observation.period:g}"
-    if series.dated and not observation.period.is_integer():
+    origin = f"{observation.source.origin} period = {observation.source.keys.period:g}"
+    if series.dated and not observation.source.keys.period.is_integer():
         raise InputError(f"{origin}: give a whole number of days.")
-    if (overlapping := gaps < observation.period * (1 - 1e-6)).any():
+    if (overlapping := gaps < observation.source.keys.period * (1 - 1e-6)).any():
         raise InputError(
             f"{origin}: periods would overlap, as reports are closer than that on {series.when(end[overlapping])}."
         )
-    return np.full_like(gaps, observation.period)
+    return np.full_like(gaps, observation.source.keys.period)
 
 
 def screen(reports: Reports, series: Series, observation: Observation, earliest: float) -> tuple[Reports, list[str]]:
@@ -113,7 +115,7 @@ def screen(reports: Reports, series: Series, observation: Observation, earliest:
     reports = reports.rows(~early)
     inside = ~series.held_out & (series.times >= earliest)
     how = "so the next increment covers a longer period" if observation.kind == "cumulative" else "and not fitted"
-    how = "and taken as carried into the next report" if observation.carried else how
+    how = "and taken as carried into the next report" if observation.source.keys.carried else how
     note(series.times[inside & np.isnan(series.values)], f"value(s) missing, {how}")
     if observation.kind == "new":
         after_gap = reports.end[1:][~reports.held_out[1:] & (reports.begin[1:] > reports.end[:-1] + 1e-9)]

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from calib.series.table import read_column, read_table, read_times
 from calib.spec.clock import in_words, position
 from calib.spec.errors import InputError, listing, quoted
-from calib.spec.observations import Source
+from calib.spec.sources import Source
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Series:
 def read_series(source: Source, trials: str | None = None) -> Series:
     origin = source.origin
     table = read_table(source.path, origin)
-    times, dated = read_times(table, source.time, origin)
+    times, dated = read_times(table, source.keys.time, origin)
     values = read_column(table, source.column, f"{origin} column = {quoted(source.column)}")
     tested = read_column(table, trials, f"{origin} trials = {quoted(trials)}") if trials else np.ones_like(values)
     rows = np.argsort(times, kind="stable")
@@ -46,9 +46,9 @@ def read_series(source: Source, trials: str | None = None) -> Series:
                 f"values of {quoted(source.column)}. Keep one row for each time."
             )
     rows = rows[np.append(True, ~repeats)]
-    if source.first is not None:
-        rows = rows[times[rows] >= position(source.first, dated, f"{origin} from")]
-    until = np.inf if source.until is None else position(source.until, dated, f"{origin} until")
+    if source.keys.first is not None:
+        rows = rows[times[rows] >= position(source.keys.first, dated, f"{origin} from")]
+    until = np.inf if source.keys.until is None else position(source.keys.until, dated, f"{origin} until")
     values = np.where(np.isnan(tested), np.nan, values)
     series = Series(table.file, table.sha256, dated, times[rows], values[rows], tested[rows], times[rows] > until)
     if np.isnan(series.values[~series.held_out]).all():

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from calib.spec.errors import InputError
-from calib.spec.schema import Moment
+from calib.spec.fields import Moment
 
 
 def position(moment: Moment, dated: bool, origin: str) -> float:

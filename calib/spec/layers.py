@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from calib.spec import parser, schema
 from calib.spec.errors import InputError, quoted, suggest
 from calib.spec.expression import Name, Number, names
+from calib.spec.fields import Value
 from calib.spec.files import place
 from calib.spec.priors import Prior, tighter
 from calib.spec.schedules import bound_checks, read_schedule
@@ -138,7 +139,7 @@ def _layered(name: str, symbol: Symbol | None, files: Files) -> Symbol:
     return symbol
 
 
-def _lay(symbol: Symbol, entry: schema.Bounded, written: schema.Value | None, origin: str) -> Symbol:
+def _lay(symbol: Symbol, entry: schema.Bounded, written: Value | None, origin: str) -> Symbol:
     """A later layer replaces the value. It can narrow the bounds, but not widen them."""
     lower, upper = (
         None if bound is None or bound == endless else read_expression(bound, f"{origin}, {key} = {quoted(bound)}")

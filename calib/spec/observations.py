@@ -7,8 +7,10 @@ from pathlib import Path
 from calib.spec import schema
 from calib.spec.errors import InputError, suggest
 from calib.spec.expression import ONE, ZERO, Name, call
+from calib.spec.fields import Switch
 from calib.spec.layers import Files, origin_of
 from calib.spec.priors import Prior
+from calib.spec.sources import Source, read_source
 from calib.spec.symbols import Check, Extent, Symbol, Symbols, as_written, check_name, read_value, require_constant
 
 NOISE_PARAMETERS: Mapping[str, tuple[str, ...]] = {
@@ -27,18 +29,6 @@ _DEFAULTS = {
     "df": ("gamma(2, 0.1)", "degrees of freedom of the noise in {}: the fewer, the more outliers"),
     "autocorrelation": ("beta(1.5, 1.5)", "correlation of the noise in {} from one day or unit of time to the next"),
 }
-
-
-@dataclass(frozen=True)
-class Source:
-    """One series in a table."""
-
-    path: Path
-    column: str
-    time: str | None
-    first: schema.Moment | None
-    until: schema.Moment | None
-    origin: str
 
 
 @dataclass(frozen=True)
@@ -62,8 +52,6 @@ class Observation:
     noise: Noise
     offset: float
     trials: str | None
-    period: float | None
-    carried: bool
     label: str
 
     @property
@@ -72,21 +60,12 @@ class Observation:
         return f"sd({self.name})"
 
 
-def read_source(table: schema.Data, column: str, files: Files, folder: Path, origin: str) -> Source:
-    """`[data]`, with any key that `table` gives in its place."""
-    data = files.run.data.model_copy(update={key: getattr(table, key) for key in _given(table, schema.Data)})
-    if data.file is None:
-        raise InputError(f'{origin}: no data file is named. Add file = "..." under [data].')
-    file = Path.home() / data.file[2:] if data.file.startswith("~/") else folder / data.file
-    return Source(file, column, data.time, data.first, data.until, origin)
-
-
 def read_observation(name: str, files: Files, folder: Path) -> tuple[Observation, dict[str, Symbol]]:
     """One series, and the parameters of its noise."""
     origin = f"{files.run_name}: [observe.{name}]"
     check_name(name, origin)
     own, defaults = files.run.observe[name], files.model.observe.get(name, schema.Reporting())
-    inherited = _given(defaults, schema.Reporting) - own.model_fields_set
+    inherited = defaults.model_fields_set - own.model_fields_set
     table = own.model_copy(update={key: getattr(defaults, key) for key in inherited})
     if table.kind is None:
         raise InputError(
@@ -112,14 +91,12 @@ def read_observation(name: str, files: Files, folder: Path) -> tuple[Observation
     keys = [key for key in NOISE_PARAMETERS[family] if key != "autocorrelation" or _correlated(name, table, files)]
     observation = Observation(
         name=name,
-        source=read_source(own, table.column or name, files, folder, origin),
+        source=read_source(files.run.data, own, table.column, name, folder, origin),
         kind=table.kind,
         of=table.of,
         noise=Noise(family, log_scale, tuple((key, f"{name}_{key}") for key in keys)),
         offset=(table.offset or 0.0) if log_scale else 0.0,
         trials=table.trials,
-        period=table.period,
-        carried=table.carried,
         label=table.label or name.replace("_", " "),
     )
     symbols = {observation.spread_name: Symbol("given", None, origin)}
@@ -129,17 +106,13 @@ def read_observation(name: str, files: Files, folder: Path) -> tuple[Observation
     return observation, symbols
 
 
-def _given(table: schema.Table, schema_class: type[schema.Table]) -> set[str]:
-    return table.model_fields_set & schema_class.model_fields.keys()
-
-
 def _correlated(name: str, table: schema.Observe, files: Files) -> bool:
     if table.autocorrelation is None:
         return f"{name}_autocorrelation" in files.run.parameters
     return table.autocorrelation not in (False, 0)
 
 
-def _noise_parameter(key: str, written: schema.Switch | None, observation: Observation, file: str) -> Symbol:
+def _noise_parameter(key: str, written: Switch | None, observation: Observation, file: str) -> Symbol:
     default, about = _DEFAULTS[key]
     if written is None or written is True:
         origin = f"the default prior of [observe.{observation.name}] {key}"

@@ -11,8 +11,9 @@ from calib.spec.coordinates import Coordinate, read_coordinates
 from calib.spec.errors import InputError, quoted, suggest
 from calib.spec.files import override, read_toml, shown, validate
 from calib.spec.layers import Files, gather, origin_of, settle
-from calib.spec.observations import Observation, Source, check_observation, read_observation, read_source
+from calib.spec.observations import Observation, check_observation, read_observation
 from calib.spec.scenarios import Scenario, names_used, read_scenarios
+from calib.spec.sources import Data, Source, read_source
 from calib.spec.symbols import Symbol, Symbols, classify, read_expression, require_constant
 from calib.spec.system import Flow
 
@@ -136,5 +137,5 @@ def _check_figures(files: Files, folder: Path, scenarios: tuple[Scenario, ...]) 
         if figure.measure != "value" and set(figure.scenarios) == {scenarios[0].name}:
             raise InputError(f"{origin}: a {figure.measure} needs scenarios = [...] to set against the baseline.")
         if figure.points is not None:
-            points[name] = read_source(schema.Data(), figure.points, files, folder, origin)
+            points[name] = read_source(files.run.data, Data(), figure.points, name, folder, origin)
     return points

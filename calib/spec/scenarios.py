@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from calib.spec import limits, parser, schema
 from calib.spec.errors import InputError, quoted, suggest
 from calib.spec.expression import REDUCTIONS, Call, Expression, Name, names, rewrite, substitute
+from calib.spec.fields import Moment, Value
 from calib.spec.layers import Files, bounded, origin_of
 from calib.spec.priors import FAMILIES, Prior
 from calib.spec.schedules import phases, read_schedule
@@ -25,8 +26,8 @@ class Scenario:
     changes: str
     """In words."""
     symbols: Symbols
-    first: schema.Moment | None = None
-    until: schema.Moment | None = None
+    first: Moment | None = None
+    until: Moment | None = None
 
 
 def fitted(name: str) -> str:
@@ -90,7 +91,7 @@ def read_scenarios(files: Files, base: Symbols, noise_parameters: set[str]) -> t
     return tuple(scenarios)
 
 
-def _parse(value: schema.Value, origin: str) -> Expression:
+def _parse(value: Value, origin: str) -> Expression:
     tree = read_expression(value, origin, {**parser.ARITHMETIC, **FAMILIES, BASELINE: "name"})
 
     def refuse(node: Expression) -> None:
@@ -103,9 +104,9 @@ def _parse(value: schema.Value, origin: str) -> Expression:
 
 
 def _overrides(
-    name: str, table: schema.Scenario, chosen: Mapping[str, schema.Value], base: Symbols, files: Files
+    name: str, table: schema.Scenario, chosen: Mapping[str, Value], base: Symbols, files: Files
 ) -> dict[str, Symbol]:
-    def read(value: schema.Value, origin: str) -> Expression:
+    def read(value: Value, origin: str) -> Expression:
         def resolve(node: Expression) -> Expression | None:
             is_baseline = isinstance(node, Call) and node.function == BASELINE
             return Name(fitted(names(node)[0])) if is_baseline else None

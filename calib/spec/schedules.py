@@ -7,10 +7,11 @@ from dataclasses import replace
 from calib.spec import schema
 from calib.spec.errors import InputError, quoted
 from calib.spec.expression import PHASE_TIME, TIME, ZERO, Call, Expression, Name, call
+from calib.spec.fields import Value
 from calib.spec.priors import Prior
 from calib.spec.symbols import Check, Symbol, read_value
 
-Reader = Callable[[schema.Value, str], Expression | Prior]
+Reader = Callable[[Value, str], Expression | Prior]
 
 
 def phases(
@@ -56,7 +57,7 @@ def read_schedule(
     )
     brought: dict[str, Symbol] = {}
 
-    def entry(key: str, text: schema.Value, parameter: str, template: Symbol) -> Expression:
+    def entry(key: str, text: Value, parameter: str, template: Symbol) -> Expression:
         where = f"{origin} {key}: {quoted(text)}"
         value = read(text, where)
         if not isinstance(value, Prior):

@@ -1,60 +1,15 @@
 """The keys of run, model and priors files, and what each may hold."""
 
-import datetime
-import math
-import re
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, RootModel
+from pydantic import BeforeValidator, ConfigDict, Field, RootModel
 
 from calib.spec import limits
+from calib.spec.fields import Moment, Names, Positive, Switch, Table, Value, as_entry, as_list
+from calib.spec.sources import Data
 
-
-def _value(value: Any) -> float | datetime.date | str:
-    if isinstance(value, datetime.datetime):
-        raise ValueError("give a date with no time of day, such as 2020-03-25")
-    if isinstance(value, datetime.date | str):
-        return value
-    if isinstance(value, bool) or not isinstance(value, int | float):
-        raise ValueError("give a number, a date, or an expression in quotes")
-    if abs(value) > 1e308 and isinstance(value, int):
-        raise ValueError("the number is too large")
-    if math.isnan(value):
-        raise ValueError("give a number")
-    return float(value)
-
-
-def _moment(value: Any) -> float | datetime.date:
-    if isinstance(value, str) and re.fullmatch(r"[0-9]{4}-[0-9]{2}-[0-9]{2}", value):
-        return datetime.date.fromisoformat(value)
-    if isinstance(value, str | bool | list | dict) or isinstance(moment := _value(value), str) or moment in _ENDLESS:
-        raise ValueError("give a date such as 2020-03-25, or a number if the data's time is a number")
-    return moment
-
-
-def _as_list(value: Any) -> Any:
-    return value if isinstance(value, list) else [value]
-
-
-def _as_entry(value: Any) -> Any:
-    return value if isinstance(value, dict) else {"value": value}
-
-
-_ENDLESS = (math.inf, -math.inf)
-Value = Annotated[float | datetime.date | str, PlainValidator(_value)]
-Moment = Annotated[float | datetime.date, PlainValidator(_moment)]
-Switch = Annotated[
-    float | datetime.date | str | bool,
-    PlainValidator(lambda value: value if isinstance(value, bool) else _value(value)),
-]
-Names = Annotated[list[str], BeforeValidator(_as_list), Field(min_length=1)]
-Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Kind = Literal["new", "cumulative", "current"]
 NoiseName = Literal["negative_binomial", "poisson", "lognormal", "normal", "student_t", "binomial"]
-
-
-class Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
 
 
 class Described(Table):
@@ -87,8 +42,8 @@ class Quantity(Described):
     value: Value
 
 
-Settings = dict[str, Annotated[Setting, BeforeValidator(_as_entry)]]
-Quantities = dict[str, Annotated[Quantity, BeforeValidator(_as_entry)]]
+Settings = dict[str, Annotated[Setting, BeforeValidator(as_entry)]]
+Quantities = dict[str, Annotated[Quantity, BeforeValidator(as_entry)]]
 
 
 class Schedule(Table):
@@ -105,13 +60,6 @@ class Flow(Table):
     target: str | None = Field(default=None, alias="to")
     rate: Value
     about: str = ""
-
-
-class Data(Table):
-    file: str | None = None
-    time: str | None = None
-    first: Moment | None = Field(default=None, alias="from")
-    until: Moment | None = None
 
 
 class Reporting(Table):
@@ -132,8 +80,6 @@ class Reporting(Table):
 class Observe(Reporting, Data):
     column: str | None = None
     trials: str | None = None
-    period: Positive | None = None
-    carried: bool = False
 
 
 class Forecast(Table):
@@ -145,7 +91,7 @@ class Scenario(Table):
     """Every key besides these names a parameter or a schedule."""
 
     model_config = ConfigDict(extra="allow")
-    __pydantic_extra__: dict[str, Annotated[list[Value], BeforeValidator(_as_list), Field(min_length=1)]]
+    __pydantic_extra__: dict[str, Annotated[list[Value], BeforeValidator(as_list), Field(min_length=1)]]
 
     title: str = ""
     first: Moment | None = Field(default=None, alias="from")

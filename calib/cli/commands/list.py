@@ -1,11 +1,17 @@
-"""The command `list`."""
+"""List the bundled runs, models and priors."""
 
+import argparse
 import tomllib
 
+from calib.cli.commands import DONE
 from calib.spec.bundled import bundled
 
 
-def list_bundled() -> None:
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """It takes none."""
+
+
+def execute(arguments: argparse.Namespace) -> int:
     for kind in ("runs", "models", "priors"):
         print(f"{kind.capitalize()}:")
         for name, path in bundled(kind).items():
@@ -14,3 +20,4 @@ def list_bundled() -> None:
             about = text.partition("\n")[0].lstrip("# ") if kind == "priors" else tomllib.loads(text)["title"]
             print(f"  {name:<22}{about}")
     print("\nTry: calib run india-recurrence")
+    return DONE

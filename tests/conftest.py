@@ -1,0 +1,26 @@
+"""Settings for the whole suite. Tests share the compile cache under `.pytest_cache`, not the user's."""
+
+import os
+from pathlib import Path
+
+import hypothesis
+import pytest
+
+from calib.compiler import configure_process
+from tests.support import run
+
+os.environ.setdefault("CALIB_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "calib"))
+configure_process()
+
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=200)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def boarding_school():
+    return run("boarding-school")
+
+
+@pytest.fixture(scope="session")
+def india_recurrence():
+    return run("india-recurrence")
