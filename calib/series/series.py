@@ -14,8 +14,8 @@ from calib.spec.sources import Source
 
 @dataclass(frozen=True)
 class Series:
-    file: str
-    sha256: str
+    hashes: dict[str, str]
+    """The SHA-256 of each file that it was read from."""
     dated: bool
     times: Float[np.ndarray, " row"]
     """On the data's own axis, where a date is its ordinal number."""
@@ -50,7 +50,7 @@ def read_series(source: Source, trials: str | None = None) -> Series:
         rows = rows[times[rows] >= position(source.keys.first, dated, f"{origin} from")]
     until = np.inf if source.keys.until is None else position(source.keys.until, dated, f"{origin} until")
     values = np.where(np.isnan(tested), np.nan, values)
-    series = Series(table.file, table.sha256, dated, times[rows], values[rows], tested[rows], times[rows] > until)
+    series = Series({table.file: table.sha256}, dated, times[rows], values[rows], tested[rows], times[rows] > until)
     if np.isnan(series.values[~series.held_out]).all():
         raise InputError(
             f"{origin}: no value of {quoted(source.column)} is left to use. The rows of {table.file} run from "

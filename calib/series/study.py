@@ -93,7 +93,7 @@ def prepare(run: Run) -> Study:
     system = build_system(run.symbols, run.flows, clock, given)
     known = {fitted(name): value for name, value in system.fixed.items() if name in run.symbols}
     scenarios = {scenario.name: build_system(scenario.symbols, run.flows, clock, known) for scenario in run.scenarios}
-    hashes = {one.file: one.sha256 for one in (*series, *points.values())}
+    hashes = {file: digest for one in (*series, *points.values()) for file, digest in one.hashes.items()}
     study = Study(run, clock, times, observed, system, scenarios, horizons, points, hashes, tuple(notes))
     _check_reach(study)
     return study
