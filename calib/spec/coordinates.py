@@ -70,9 +70,11 @@ def read_coordinates(files: Files, symbols: Symbols, observations: Iterable[Obse
                 raise InputError(f"{origin}: a coordinate takes no date. Give the date a name under [parameters].")
             if name in names(tree) and "at" not in functions(tree) and _coordinate(name, tree) is None:
                 raise InputError(f'{origin}: write "{name} + others", "{name} * others" or "log({name} * others)".')
-            tree = _spell_out(tree, name, symbols)
-            if not any(isinstance(node, Date) for node in walk(tree)) and (coordinate := _coordinate(name, tree)):
-                coordinates[name] = coordinate
+            # A schedule's coordinate serves the estimated value of each of its phases.
+            for target in [name, *(key for key in symbols if key.startswith(f"{name}["))]:
+                spelt = _spell_out(substitute(tree, {name: Name(target)}), target, symbols)
+                if not any(isinstance(node, Date) for node in walk(spelt)) and (found := _coordinate(target, spelt)):
+                    coordinates[target] = found
     return coordinates
 
 
