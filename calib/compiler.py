@@ -61,7 +61,7 @@ def compiled(function: Callable[..., Any], structure: Hashable, *example: Any) -
     """`function(structure, *arrays)` as a function of arrays shaped like `example`. It gives NumPy arrays."""
     global _seconds
     leaves, tree = jax.tree.flatten(example)
-    key = (function, structure, tree, tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves))
+    key = (function, structure, tree, tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves))
     with _lock:
         if key not in _programs:
             began = time.perf_counter()

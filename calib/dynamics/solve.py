@@ -20,10 +20,12 @@ class Solver:
     substeps: int = 1
     """Steps of the fixed method in each interval of the grid."""
     rtol: float = 1e-7
+    tableau: Literal["Bosh3", "Tsit5"] = "Tsit5"
+    """That of the fixed method. Bosh3 is of third order, at half the cost of Tsit5's fifth."""
 
     def __str__(self) -> str:
         if self.method == "fixed":
-            return f"Tsit5, {self.substeps} fixed step(s) in each interval"
+            return f"{self.tableau}, {self.substeps} fixed step(s) in each interval"
         return f"{'Kvaerno5' if self.method == 'stiff' else 'Tsit5'}, adaptive to a relative {self.rtol:g}"
 
 
@@ -98,7 +100,7 @@ def _ode(
             return rates({**now, TIME: time}, at)
 
         if solver.method == "fixed":
-            states, moved = steppers.fixed(dynamics, rates_now, states, begin, length, substeps)
+            states, moved = steppers.fixed(dynamics, rates_now, states, begin, length, substeps, solver.tableau)
             return (states, ok), (states, moved)
         stepper: Any = {"refined": steppers.refined, "adaptive": steppers.adaptive, "stiff": steppers.stiff}[
             solver.method

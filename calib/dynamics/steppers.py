@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax
 import jax
@@ -22,11 +22,16 @@ _MAX_STEPS = 2048
 """In one interval of the grid."""
 
 
+class _Scheme(NamedTuple):
+    method: str
+    estimate_error: bool
+
+
 def fixed(
-    dynamics: Dynamics, rates: Rates, states: Scalars, begin: Scalar, length: Scalar, substeps: Any
+    dynamics: Dynamics, rates: Rates, states: Scalars, begin: Scalar, length: Scalar, substeps: Any, method: str
 ) -> tuple[Scalars, Scalars]:
-    """Equal steps of Tsit5. It is differentiable where `substeps` is a Python int."""
-    return _equal_steps(dynamics, rates, states, begin, length, substeps, estimate_error=False)[:2]
+    """Equal steps of one of diffrax's explicit methods. It is differentiable where `substeps` is a Python int."""
+    return _equal_steps(dynamics, rates, states, begin, length, substeps, _Scheme(method, False))[:2]
 
 
 def refined(
@@ -35,7 +40,7 @@ def refined(
     """Equal steps of Tsit5, doubled in number until its own error estimate is within the tolerance."""
 
     def attempt(last: tuple[Any, Crossing]) -> tuple[Any, Crossing]:
-        after, moved, errors = _equal_steps(dynamics, rates, states, begin, length, last[0], estimate_error=True)
+        after, moved, errors = _equal_steps(dynamics, rates, states, begin, length, last[0], _Scheme("Tsit5", True))
         allowed = [atol + rtol * jnp.maximum(abs(old), abs(new)) for old, new in zip(states, after, strict=True)]
         within = [(error <= most) & (most < jnp.inf) for error, most in zip(errors, allowed, strict=True)]
         return 2 * last[0], (after, moved, functools.reduce(jnp.logical_and, within))
@@ -45,33 +50,28 @@ def refined(
 
 
 def _equal_steps(
-    dynamics: Dynamics,
-    rates: Rates,
-    states: Scalars,
-    begin: Scalar,
-    length: Scalar,
-    count: Any,
-    *,
-    estimate_error: bool,
+    dynamics: Dynamics, rates: Rates, states: Scalars, begin: Scalar, length: Scalar, count: Any, scheme: _Scheme
 ) -> tuple[Scalars, Scalars, Scalars]:
     step = length / count
 
     def one(index: Any, carry: tuple[Scalars, Scalars, Scalars]) -> tuple[Scalars, Scalars, Scalars]:
-        after, *more = _runge_kutta(dynamics, rates, carry[0], begin + index * step, step, estimate_error)
+        after, *more = _runge_kutta(dynamics, rates, carry[0], begin + index * step, step, scheme)
         moved, errors = jax.tree.map(jnp.add, list(carry[1:]), more)
         return after, moved, errors
 
     if isinstance(count, int) and count == 1:
-        return _runge_kutta(dynamics, rates, states, begin, step, estimate_error)
+        return _runge_kutta(dynamics, rates, states, begin, step, scheme)
     zero = [jnp.zeros(())]
-    return jax.lax.fori_loop(0, count, one, (states, zero * len(dynamics.flows), zero * len(states) * estimate_error))
+    return jax.lax.fori_loop(
+        0, count, one, (states, zero * len(dynamics.flows), zero * len(states) * scheme.estimate_error)
+    )
 
 
 def _runge_kutta(
-    dynamics: Dynamics, rates: Rates, states: Scalars, time: Scalar, step: Scalar, estimate_error: bool
+    dynamics: Dynamics, rates: Rates, states: Scalars, time: Scalar, step: Scalar, scheme: _Scheme
 ) -> tuple[Scalars, Scalars, Scalars]:
     # diffrax's tableau, unrolled on scalars: `Tsit5.step` takes twice as long on systems this small.
-    tableau = diffrax.Tsit5.tableau
+    tableau, estimate_error = getattr(diffrax, scheme.method).tableau, scheme.estimate_error
 
     def combine(weights: Any, stages: list[Scalars]) -> Scalars:
         columns = zip(*stages, strict=True)

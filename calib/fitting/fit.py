@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from calib.compiler import compile_seconds
 from calib.dynamics.solve import Solver
@@ -44,6 +45,8 @@ class Fit:
         return self.sample.transitions.position.reshape(-1, len(self.problem.design.unknowns))
 
 
+# BLAS's threads only spin on matrices this small, and on a busy machine make the search for modes ten times slower.
+@threadpool_limits.wrap(limits=1, user_api="blas")
 def fit(study: Study, prior: Draws, outputs: Outputs, progress: Progress) -> Fit:
     """Find the modes, settle the solver there, sample, and check the solver again at the draws."""
     settings, began = study.run.settings, time.perf_counter() - compile_seconds()

@@ -36,11 +36,9 @@ class SolverChoice:
         if not self.free:
             return False
         before, exact = self.solver, self._exact(positions)
-        ladder = [
-            one
-            for one in self._fixed()
-            if not only_finer or (before.method == "fixed" and one.substeps >= before.substeps)
-        ]
+        ladder = self._fixed()
+        if only_finer:
+            ladder = ladder[ladder.index(before) :] if before in ladder else []
         if not ladder:
             return False
         chosen = next((one for one in ladder if self._shift(one, positions, exact) < _AIM), None)
@@ -57,7 +55,9 @@ class SolverChoice:
         )
 
     def _fixed(self) -> list[Solver]:
-        return [Solver("fixed", count, self.settings.rtol) for count in _SUBSTEPS]
+        """From the cheapest up."""
+        rtol = self.settings.rtol
+        return [Solver("fixed", 1, rtol, "Bosh3"), *(Solver("fixed", count, rtol) for count in _SUBSTEPS)]
 
     def _fallback(self, method: str) -> Solver:
         if self.settings.method == "fixed":

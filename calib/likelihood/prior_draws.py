@@ -62,7 +62,9 @@ def quantile(prior: Prior, values: Values, share: Float[np.ndarray, " draw"]) ->
     low, high = support_of(prior, values, np)
     if prior.family == "between":
         mean, sd = between_scale(args, low, high, np)
-        return bounded(mean + sd * stats.norm.ppf(share), low, high, np)
+        return bounded(
+            mean + sd * stats.norm.ppf(share) * (-1 if low is None and high is not None else 1), low, high, np
+        )
     base = _FAMILIES[prior.family](*args)
     low, high = -np.inf if low is None else low, np.inf if high is None else high
     from_below = base.ppf(base.cdf(low) + share * (base.cdf(high) - base.cdf(low)))

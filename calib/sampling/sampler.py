@@ -21,8 +21,8 @@ _TRIAL_DRAWS = 250
 """Divergences are first looked for after this many draws in each chain, so that little is thrown away."""
 _LEAST_DRAWS = 1000
 _RETUNING_DRAWS = 200
-_CAUTIOUS_ACCEPT = 0.99
-"""Past this target, steps shrink further only for enough divergences to fail."""
+_CAUTIOUS_ACCEPT, _CHEAP_GRADIENTS = 0.99, 200_000
+"""Past this target, or this much work, steps shrink further only for enough divergences to fail."""
 _HIGHEST_ACCEPT = 0.999
 _POOR_R_HAT, _HOPELESS_R_HAT = 1.05, 1.5
 
@@ -75,7 +75,7 @@ def _until_passing(
         left, length = left - count, made.potential.shape[1]
         in_time = time.monotonic() < deadline
         can_restart = in_time and left >= max(2 * length, 2 * _LEAST_DRAWS)
-        smaller_steps = can_restart and _diverges(made, chains.target_accept)
+        smaller_steps = can_restart and _diverges(made, chains)
         if not smaller_steps:
             if length < _LEAST_DRAWS and left and in_time:
                 count = _LEAST_DRAWS - length
@@ -100,6 +100,6 @@ def _until_passing(
         kept, count = [], _TRIAL_DRAWS
 
 
-def _diverges(made: Transitions, target_accept: float) -> bool:
-    tolerated = 0.0 if target_accept < _CAUTIOUS_ACCEPT else MAX_DIVERGENT_SHARE
-    return target_accept < _HIGHEST_ACCEPT and made.diverging.mean() > tolerated
+def _diverges(made: Transitions, chains: Chains) -> bool:
+    thorough = chains.target_accept < _CAUTIOUS_ACCEPT and chains.gradients < _CHEAP_GRADIENTS
+    return chains.target_accept < _HIGHEST_ACCEPT and made.diverging.mean() > (0 if thorough else MAX_DIVERGENT_SHARE)

@@ -21,10 +21,10 @@ def locate(kind: str, name: str, folder: Path, origin: str) -> Path:
         for path in (folder / Path(name).expanduser(), folder / Path(f"{name}.toml").expanduser()):
             if path.is_file():
                 return path
-        nearby = [str(Path(name).with_name(path.name)) for path in sorted((folder / name).parent.glob("*.toml"))]
+        nearby = sorted(path.name for path in (folder / name).parent.glob("*.toml"))
     except (OSError, ValueError, RuntimeError):
         nearby = []
     raise InputError(
         f"{origin}: this is not one of the bundled {kind}, and there is no file {folder / name}. "
-        + suggest(name, [*known, *nearby])
+        + suggest(Path(name).name, [*known, *nearby])
     )

@@ -1,6 +1,6 @@
 """A run file laid over its priors file and its model file, to give one table of symbols."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from calib.spec import parser, schema
@@ -73,7 +73,7 @@ def gather(files: Files, extra: Mapping[str, Symbol]) -> dict[str, Symbol]:
     return symbols
 
 
-def settle(symbols: Mapping[str, Symbol], files: Files, roots: Iterable[str]) -> dict[str, Symbol]:
+def settle(symbols: Mapping[str, Symbol], files: Files, roots: Sequence[str]) -> dict[str, Symbol]:
     """Lay the priors file and the run's `[parameters]` over `symbols`, and drop the parameters that nothing uses."""
     own = files.run.parameters
     for name in own:
@@ -99,6 +99,12 @@ def settle(symbols: Mapping[str, Symbol], files: Files, roots: Iterable[str]) ->
             raise InputError(
                 f"{place(files.run_name, 'parameters', name)}: the model has no such parameter, and nothing uses it. "
                 + suggest(name, candidates)
+            )
+    for name in files.run.schedules.keys() - files.model.schedules.keys() - files.model.parameters.keys():
+        if name not in roots and not any(name in symbol.uses for symbol in settled.values()):
+            raise InputError(
+                f"{files.run_name}: [schedules.{name}]: the model has no such parameter or schedule, and nothing uses "
+                f"it. {suggest(name, [*files.model.parameters, *files.model.schedules])}"
             )
     ordered = {name: settled[name] for name in (*symbols, *files.priors, *own) if name in settled}
     for name, symbol in ordered.items():

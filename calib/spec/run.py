@@ -65,6 +65,10 @@ def load_run(name: str, settings: Iterable[str] = ()) -> Run:
     extents = classify(symbols)
     if POPULATION in symbols:
         require_constant(symbols[POPULATION].parts[0], extents, symbols[POPULATION].origin, "the population")
+    for key, defaults in files.model.observe.items():
+        if defaults.of is not None and defaults.of not in gathered:
+            origin = origin_of(files.model_name, "observe", key, "of", value=defaults.of)
+            raise InputError(f"{origin}: the model has no such flow, state or output. {suggest(defaults.of, gathered)}")
     for observation in observations:
         check_observation(observation, symbols, extents)
     scenarios = read_scenarios(files, symbols, noise_parameters)

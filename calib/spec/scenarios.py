@@ -12,7 +12,7 @@ from calib.spec.fields import Moment, Value
 from calib.spec.layers import Files, bounded, origin_of
 from calib.spec.priors import FAMILIES, Prior
 from calib.spec.schedules import phases, read_schedule
-from calib.spec.symbols import Extent, Symbol, Symbols, as_written, classify, reachable, read_expression
+from calib.spec.symbols import Extent, Symbol, Symbols, as_written, check_known, classify, reachable, read_expression
 
 BASELINE = "baseline"
 
@@ -73,7 +73,7 @@ def read_scenarios(files: Files, base: Symbols, noise_parameters: set[str]) -> t
             raise InputError(f"{origin}: a run may have {limits.SCENARIOS} scenarios at most. Sweep over fewer values.")
         for combination in itertools.product(*lists.values()):
             chosen = dict(zip(lists, combination, strict=True))
-            changed = _overrides(name, table, chosen, base, files)
+            changed = _overrides(name, table, chosen, base, start, files)
             symbols = {**start, **changed}
             if table.first is not None:
                 symbols = _from_date(
@@ -104,12 +104,15 @@ def _parse(value: Value, origin: str) -> Expression:
 
 
 def _overrides(
-    name: str, table: schema.Scenario, chosen: Mapping[str, Value], base: Symbols, files: Files
+    name: str, table: schema.Scenario, chosen: Mapping[str, Value], base: Symbols, start: Symbols, files: Files
 ) -> dict[str, Symbol]:
     def read(value: Value, origin: str) -> Expression:
         def resolve(node: Expression) -> Expression | None:
             is_baseline = isinstance(node, Call) and node.function == BASELINE
-            return Name(fitted(names(node)[0])) if is_baseline else None
+            if not is_baseline:
+                return None
+            check_known(names(node), [key for key in base if fitted(key) in start], origin)
+            return Name(fitted(names(node)[0]))
 
         return rewrite(_parse(value, origin), resolve)
 

@@ -1,0 +1,98 @@
+"""The commands `run` and `list`, as a user calls them."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+import xarray as xr
+
+from calib.cli.main import main
+from calib.spec.bundled import bundled
+from tests.support import ROOT
+
+QUICK = ["--set", "figures={}", "--set", "scenarios={}"]
+
+
+def python(*arguments, cwd):
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True, "cwd": cwd}
+    return subprocess.Popen([sys.executable, *arguments], env={**os.environ, "PYTHONPATH": str(ROOT)}, **options)
+
+
+def test_the_demo(tmp_path):
+    process = python("-m", "calib.run", "india-recurrence", cwd=tmp_path)
+    out, err = process.communicate()
+    assert process.returncode == 0, err
+    assert "Sampling: pass" in out
+    assert "Model: " in out
+    assert out.strip().endswith(os.path.join("results", "india-recurrence", "report.html"))
+    assert "Warming up" in err
+    folder = tmp_path / "results" / "india-recurrence"
+    record = json.loads((folder / "run.json").read_text(encoding="utf-8"))
+    assert (record["format"], record["diagnostics"]["divergences"]) == (1, 0)
+    assert record["seconds"]["total"] > record["seconds"]["compile"] + record["seconds"]["sampling"]
+    table = pd.read_csv(folder / "summary.csv", index_col="name")
+    assert {"a", "b", "c", "beta1", "lambda", "mu"} <= set(table.index)
+    assert table.r_hat.max() == pytest.approx(record["diagnostics"]["max_r_hat"])
+    forecast = pd.read_csv(folder / "forecast.csv").query("scenario == 'baseline'")
+    assert (forecast.date.iloc[-1], forecast.held_out.sum(), forecast.observed.iloc[-1]) == ("2020-06-28", 18, 548_318)
+    draws = xr.load_datatree(folder / "posterior.nc", engine="h5netcdf")
+    assert {"posterior", "sample_stats", "log_likelihood", "prior", "posterior_predictive", "observed_data"} <= set(
+        draws
+    )
+    assert draws["log_likelihood"]["cases"].shape == (*draws["posterior"]["a"].shape, 101)
+
+
+def test_a_fit_cut_short_is_written_and_exits_with_3_and_a_seed_repeats_it(tmp_path, capsys):
+    arguments = ["run", "india-recurrence", *QUICK, "--set", "sampler.draws=20", "--quiet", "--seed", "7", "--out"]
+    assert [main([*arguments, str(tmp_path / name)]) for name in "ab"] == [3, 3]
+    out, err = capsys.readouterr()
+    assert (out, "Sampling: fail" in err) == ("", True)
+    for name in ("summary.csv", "forecast.csv"):
+        assert (tmp_path / "a" / name).read_bytes() == (tmp_path / "b" / name).read_bytes()
+
+
+def test_strict_refuses_an_implausible_model(tmp_path, capsys):
+    arguments = ["run", "published-recurrence", *QUICK, "--quiet", "--out", str(tmp_path)]
+    assert (main([*arguments, "--strict"]), capsys.readouterr()) == (0, ("", ""))
+    arguments += ["--set", "parameters.N=1e5"]
+    assert (main(arguments), main([*arguments, "--strict"])) == (0, 3)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "words"),
+    [
+        (["list"], 0, "india-recurrence"),
+        (["--help"], 0, "list"),
+        (["rum"], 2, 'Did you mean "run"'),
+        (["run"], 2, "RUN"),
+        (["run", "india-recurence"], 2, 'Did you mean "india-recurrence"'),
+        (["run", "india-recurrence", "--set", "parameters.b='normal(1)'"], 2, "normal(mean, sd)"),
+    ],
+)
+def test_quick_answers_need_no_jax_and_leave_nothing(tmp_path, arguments, status, words):
+    code = "import sys; sys.modules['jax'] = None; from calib.cli.main import main; sys.exit(main())"
+    process = python("-c", code, *arguments, cwd=tmp_path)
+    out, err = process.communicate()
+    assert process.returncode == status, err
+    assert words in (err if status else out)
+    assert len(err.splitlines()) == (1 if status else 0)
+    assert not list(tmp_path.iterdir())
+
+
+def test_list_names_everything_bundled(capsys):
+    main(["list"])
+    words = capsys.readouterr().out.split()
+    assert all(name in words for kind in ("runs", "models", "priors") for name in bundled(kind))
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
+def test_an_interrupt_exits_with_130_and_writes_nothing(tmp_path):
+    process = python("-m", "calib.run", "india-recurrence", "--set", "sampler.warmup=900000", cwd=tmp_path)
+    assert any("Warming up" in line for line in process.stderr)
+    process.send_signal(signal.SIGINT)
+    _, err = process.communicate(timeout=60)
+    assert (process.returncode, "Traceback" in err, list(tmp_path.iterdir())) == (130, False, [])

@@ -1,0 +1,75 @@
+import jax
+import numpy as np
+import pytest
+
+from calib.likelihood.design import lay_out
+from calib.likelihood.model import potential
+from calib.likelihood.prior_draws import draw_prior
+from calib.likelihood.problem import Problem
+from calib.sampling.target import Density, Target
+from calib.sampling.warm_start import find_modes, scatter
+from calib.spec.bundled import bundled
+from tests.support import study
+
+ESTIMATED_CHANGE = {
+    "recurrence": ("india-recurrence", "parameters.t_lockdown='normal(2020-03-25, 3)'"),
+    "allometric": ("india-allometric", "parameters.t_lockdown='normal(2020-03-25, 3)'"),
+    "sair": ("italy-sair", "parameters.t_lockdown='normal(2020-03-10, 3)'"),
+    "seir": ("india-seir", "schedules.alpha.changes=[2020-03-25, 'normal(2020-04-15, 3)', 2020-05-04]"),
+    "sir": (
+        "boarding-school",
+        "schedules.gamma={prior='lognormal(-1, 0.5)',changes=['normal(7, 1)']}",
+        "parameters={N=763,inverse_dispersion=0.1}",
+    ),
+}
+
+
+def problem_of(*arguments):
+    made = study(*arguments)
+    prior = draw_prior(made.system, 100, np.random.default_rng(0))
+    problem = Problem(*lay_out(made, prior))
+    return problem, problem.positions(prior)
+
+
+def target_of(problem):
+    return Target(Density(potential, problem.design), problem.data, len(problem.design.unknowns))
+
+
+@pytest.mark.parametrize("model", bundled("models"))
+def test_gradient_matches_finite_differences(model):
+    problem, candidates = problem_of(*ESTIMATED_CHANGE[model])
+    target, rng = target_of(problem), np.random.default_rng(0)
+    point = scatter(target, find_modes(target, candidates, 2, rng)[0], rng)
+    differences = [(target(point + step)[0] - target(point - step)[0]) / 2e-6 for step in 1e-6 * np.eye(target.size)]
+    np.testing.assert_allclose(target(point)[1], differences, rtol=1e-5, atol=1e-5)
+    # The change time must move the likelihood, not only its prior.
+    (change,) = [i for i, name in enumerate(problem.design.unknowns) if name == "t_lockdown" or "_change" in name]
+    moved = problem.pointwise(np.array([point, point + 1e-3 * np.eye(target.size)[change]]))[0].log_likelihood.sum(
+        axis=1
+    )
+    assert abs(moved[1] - moved[0]) > 1e-6
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        "data.until=2020-06-11",
+        "parameters.N=1e9",
+        "parameters.b='between(0.05, 0.5)'",
+        "parameters.t_unlock=2020-05-30",
+    ],
+)
+def test_another_day_or_number_needs_no_new_program(setting):
+    (first, _), (second, _) = problem_of("india-recurrence"), problem_of("india-recurrence", setting)
+    assert first.design == second.design
+    assert jax.tree.map(np.shape, first.data) == jax.tree.map(np.shape, second.data)
+    assert not all(jax.tree.leaves(jax.tree.map(np.array_equal, first.data, second.data)))
+
+
+def test_the_recurrence_uses_its_coordinates_and_drops_those_that_cannot_hold():
+    def used(*settings):
+        return {name for name, _ in problem_of("india-recurrence", *settings)[0].design.coordinates}
+
+    assert used() == {"a", "b", "c", "y1", "beta1"}
+    assert used("parameters.t_unlock=inf", "parameters.a=0.2") == {"b", "y1", "beta1"}
+    assert used("sampler.coordinates=false") == set()

@@ -1,0 +1,108 @@
+"""The sampler on densities whose answers are known."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from arviz_stats.base import array_stats
+from jax.scipy.special import logsumexp
+
+from calib.progress import Progress
+from calib.sampling.diagnostics import convergence, worst
+from calib.sampling.sampler import sample
+from calib.sampling.target import Density, Target
+from calib.sampling.warm_start import find_modes
+from calib.spec.schema import Sampler
+
+
+def family(_, x, data):
+    """Two correlated normals mixed, bent into a banana, and cut off at a wall. One program serves every test."""
+    bent = jnp.array([x[0], x[1] - data["bend"] * x[0] ** 2])
+    squares = (((bent - data["centres"]) @ data["whiten"]) ** 2).sum(axis=1)
+    return jnp.where(x[0] > data["wall"], -logsumexp(data["log_weights"] - squares / 2), jnp.nan)
+
+
+def target(bend=0.0, whiten=((1, 0), (0, 1)), apart=0.0, weight=0.5, wall=-np.inf):
+    data = {
+        "bend": bend,
+        "whiten": whiten,
+        "centres": [[0, 0], [apart, 0]],
+        "log_weights": np.log([1 - weight, weight]),
+        "wall": wall,
+    }
+    return Target(Density(family, None), {key: np.array(value, float) for key, value in data.items()}, 2)
+
+
+def diagnose(positions):
+    return worst({str(i): convergence(positions[..., i], must_move=True) for i in range(2)})
+
+
+def modes_of(density, rng):
+    return find_modes(density, rng.normal(5, 10, (100, 2)), 12, rng)
+
+
+def draw(density, seed=1, **settings):
+    rng = np.random.default_rng(seed)
+    return sample(density, modes_of(density, rng), Sampler(**settings), rng, diagnose, Progress())
+
+
+def assert_mean(values, expected):
+    assert abs(values.mean() - expected) < 4 * array_stats.mcse(values)
+
+
+def test_a_badly_scaled_normal_is_whitened_and_recovered():
+    covariance = np.array([[1e4, 0.9999], [0.9999, 1e-4]])
+    made = draw(target(whiten=np.linalg.cholesky(np.linalg.inv(covariance)))).transitions
+    x, y = np.moveaxis(made.position, -1, 0)
+    for values, expected in ((x, 0), (y, 0), (x * x, 1e4), (x * y, 0.9999), (y * y, 1e-4)):
+        assert_mean(values, expected)
+    assert made.n_steps.mean() < 6
+    assert not made.diverging.any()
+
+
+def test_the_same_seed_gives_the_same_draws():
+    first, again, other = (draw(target(bend=0.3), seed, draws=200).transitions.position for seed in (1, 1, 2))
+    assert first.shape == (4, 200, 2)
+    assert np.array_equal(first, again)
+    assert not np.array_equal(first[0], first[1])
+    assert not np.array_equal(first, other)
+
+
+def test_it_takes_smaller_steps_when_it_diverges():
+    banana = target(bend=1.5)
+    assert draw(banana, draws=1000).transitions.diverging.mean() > 0.001
+    made = draw(banana)
+    assert made.target_accept > 0.9
+    assert made.transitions.diverging.mean() <= 0.001
+    assert_mean(made.transitions.position[..., 1], 1.5)
+
+
+def test_it_goes_on_until_the_ess_is_reached_or_the_budget_ends():
+    reached = draw(target(), ess=8000)
+    assert (reached.ended_by, min(diagnose(reached.transitions.position)[:2]) >= 8000) == ("", True)
+    cut_short = draw(target(), ess=8000, max_draws=1200)
+    assert (cut_short.ended_by, cut_short.transitions.position.shape[1]) == ("max_draws", 1200)
+    assert draw(target(), ess=8000, max_minutes=1e-9).ended_by == "max_minutes"
+
+
+def test_a_point_with_no_density_is_rejected_and_counted():
+    made = draw(target(wall=-1.0), draws=2000).transitions
+    assert made.position[..., 0].min() > -1
+    assert made.failed.sum() == made.diverging.sum() > 0
+    assert_mean(made.position[..., 0], 0.28760)  # The mean of a standard normal above -1.
+
+
+@pytest.mark.parametrize(("apart", "weight", "expected"), [(15, 0.2, [0, 15]), (15, 1e-4, [0]), (1, 0.5, [0.5])])
+def test_modes_of_comparable_mass_are_found_and_weighed(apart, weight, expected):
+    modes = modes_of(target(apart=apart, weight=weight), np.random.default_rng(0))
+    assert [mode.position[0] for mode in modes] == pytest.approx(expected, abs=0.05)
+    if len(modes) == 2:
+        assert np.exp(modes[1].log_mass - modes[0].log_mass) == pytest.approx(0.25, rel=0.05)
+
+
+def test_chains_that_cannot_cross_between_modes_disagree():
+    assert diagnose(draw(target(apart=15)).transitions.position).r_hat > 1.5
+
+
+def test_a_parameter_that_never_moves_has_the_worst_figures():
+    assert convergence(np.ones((4, 100)), must_move=True) == (0, 0, np.inf)
+    assert np.isnan(convergence(np.ones((4, 100)), must_move=False)).all()

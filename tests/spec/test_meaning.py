@@ -1,0 +1,94 @@
+"""What expressions, dates and layers of values come to."""
+
+import datetime
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from calib.spec.clock import Clock
+from calib.spec.evaluate import evaluate
+from calib.spec.expression import affine
+from calib.spec.parser import parse
+from tests.support import study, write
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("-2^2 + 2^-1 + 2**3^2", -4 + 0.5 + 512),
+        ("lambda * beta - I / N", 2 * 3 - 4 / 8),
+        ("exp(log(3)) + log1p(1) + expm1(1) + sqrt(9) + abs(-2)", 8 + np.log(2) + np.e - 1),
+        ("min(3, 1, 2) + max(3, 1) + sin(1) + cos(1) + tanh(1)", 4 + np.sin(1) + np.cos(1) + np.tanh(1)),
+        ("logistic(0) + logistic(800) + logistic(-800)", 1.5),
+        ("where(I > N, 1, 2) + (I <= 4) + (I != 4) + (N == 8)", 4),
+        ("1 / (I - 4)", np.inf),
+    ],
+)
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_value(text, expected, xp):
+    with jax.enable_x64(True):
+        assert evaluate(parse(text, ""), {"lambda": 2.0, "beta": 3.0, "I": 4.0, "N": 8.0}, xp) == pytest.approx(
+            expected
+        )
+
+
+def test_branch_not_taken_leaves_the_gradient_finite():
+    tree = parse("where(x > 1, sqrt(x - 1), 3 * x)", "")
+    assert jax.grad(lambda x: evaluate(tree, {"x": x}, jnp))(0.5) == 3
+
+
+trees = st.recursive(
+    st.sampled_from(["x", "y", "2", "0.5"]),
+    lambda inner: st.tuples(inner, st.sampled_from("+-*/"), inner).map(lambda parts: f"-({''.join(parts)})"),
+    max_leaves=6,
+)
+
+
+@given(trees)
+def test_a_line_found_in_an_expression_has_its_values(text):
+    tree, values = parse(text, ""), {"x": np.array([0.3, 1.7, -4.1]), "y": 1.3}
+    if (line := affine("x", tree)) and np.isfinite(expected := evaluate(tree, values)).all():
+        slope, intercept = (evaluate(part, {"y": 1.3}) for part in line)
+        np.testing.assert_allclose(slope * values["x"] + intercept, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize(("discrete", "expected"), [(True, 25), (False, 24)])
+def test_a_date_is_the_first_day_affected(discrete, expected):
+    clock, day = Clock(1, datetime.date(2020, 3, 1), discrete), datetime.date(2020, 3, 25)
+    assert (clock.start_of(day, ""), clock.end_of(day, "")) == (expected, 25)
+    assert clock.first_day(expected) == clock.first_day(expected + 0.9) == clock.date(25) == clock.date(24.1) == day
+
+
+@pytest.mark.parametrize(
+    ("model", "kind", "of", "start"),
+    [
+        ("sir", "new", "infection", "2020-03-01"),
+        ("sir", "cumulative", "infection", "2020-03-08"),
+        ("sir", "current", "I", "2020-03-08"),
+        ("recurrence", "new", "detection", "2020-03-02"),
+        ("recurrence", "cumulative", "detection", "2020-03-09"),
+    ],
+)
+def test_default_start_lets_the_first_weekly_report_count(tmp_path, model, kind, of, start):
+    data = "date,cases\n2020-03-08,3\n2020-03-15,9\n2020-03-22,20\n2020-03-29,50\n"
+    text = f'model = "{model}"\n[data]\nfile = "data.csv"\n[observe.cases]\nkind = "{kind}"\nof = "{of}"\n[parameters]\nN = 1e6\n'
+    made = study(write(tmp_path, text + ("t_lockdown = 10" if model == "recurrence" else ""), data=data))
+    (observed,) = made.observed
+    assert str(made.clock.start) == start
+    assert observed.reports.fitted.sum() == (3 if kind == "cumulative" else 4)
+    assert set(observed.last - observed.first) == {0 if kind == "current" else 6}
+
+
+def test_a_prior_schedule_has_one_value_a_phase_which_a_run_can_fix():
+    system = study("india-seir").system
+    assert [name for name in system.unknowns if name.startswith("alpha")] == ["alpha[2]", "alpha[3]", "alpha[4]"]
+    assert system.fixed["alpha[1]"] == 0
+
+
+def test_parameters_that_a_replaced_schedule_leaves_unused_are_dropped():
+    system = study("india-recurrence", "parameters.alpha=0.1", "outputs={}", "scenarios={}", "figures={}").system
+    assert not {"a", "b", "c", "t_lockdown"} & set(system.symbols)
