@@ -1,142 +1,198 @@
-"""Reading one column, or an expression over columns, from a CSV file."""
+"""A data file as a table of text cells. Nothing is yet taken for a number, a date or a missing value."""
 
 import csv
-import datetime
 import hashlib
 import io
-import math
+import itertools
 import re
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+import pandas as pd
+from jaxtyping import Int, Shaped
 
-from calib.spec.errors import InputError, listing, quoted, suggest
-from calib.spec.evaluate import evaluate
-from calib.spec.expression import Date, names, walk
-from calib.spec.files import decode, shown
-from calib.spec.parser import parse
+from calib.series.header import find_header, find_separator, split
+from calib.series.spelling import fold, is_value, spell_date
+from calib.series.unpack import as_utf8, read_bytes, unpack
+from calib.series.workbook import sheet_as_csv
+from calib.spec import limits
+from calib.spec.errors import InputError, quoted, suggest
+from calib.spec.files import shown
+from calib.spec.sources import Data
 
-_MISSING = {"", "na", "n/a", "nan", "null"}
-_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
-_TIME_HEADERS = ("date", "time", "t", "day", "week", "year")
+LARGE_BYTES = 2_000_000
+"""Above this, only the columns in use are kept, and pandas reads them where it can."""
+_SAMPLE_LINES = 300
+
+Cells = Shaped[np.ndarray, " row"]
+Rows = Int[np.ndarray, " chosen"]
 
 
-@dataclass(frozen=True)
+class Distinct(NamedTuple):
+    """Cells by their distinct texts, so that each is worked on once."""
+
+    codes: Int[np.ndarray, " row"]
+    texts: list[str]
+
+
+def distinct(cells: Cells) -> Distinct:
+    codes, texts = pd.factorize(cells)
+    trimmed, texts = pd.factorize(np.array([text.strip() for text in texts], dtype=object))
+    return Distinct(trimmed[codes], list(texts))
+
+
 class Table:
-    file: str
-    sha256: str
-    headers: list[str]
-    rows: list[list[str]]
-    lines: list[int]
-    """Each row's line in the file."""
+    """Rows are counted from the one under the header, empty ones too."""
 
-    def cells(self, header: str) -> list[str]:
-        if self.headers.count(header) > 1:
-            raise InputError(f'{self.file}: two columns are headed "{header}". Rename one.')
-        index = self.headers.index(header)
-        return [row[index] if index < len(row) else "" for row in self.rows]
+    def __init__(self, text: bytes, file: str, expected: Collection[str] = (), separator: str | None = None) -> None:
+        self.file, self._text = file, text
+        self._line_count = text.count(b"\n") + (not text.endswith(b"\n"))
+        if self._line_count > limits.ROWS:
+            raise InputError(f"{file}: a table may have {limits.ROWS:,} rows at most. Keep only those that you need.")
+        head = [line.decode() for line in itertools.islice(io.BytesIO(text), _SAMPLE_LINES)]
+        self.separator = separator or find_separator(head)
+        if any(line.count(self.separator) >= limits.COLUMNS for line in head):
+            raise InputError(f"{file}: a table may have {limits.COLUMNS:,} columns at most.")
+        if re.match(r"\s*(<(!doctype|html|\?xml|table)|\[?\s*\{\s*\")", "".join(head[:3])[:200], re.IGNORECASE):
+            raise InputError(f"{file}: this is a web page, XML or JSON. Download or save the table as CSV or Excel.")
+        records = [(end, [cell.strip() for cell in row]) for _, end, row in self._records(head, 0)]
+        at = find_header([row for _, row in records], expected)
+        if at is None and any(any(row) for _, row in records):
+            raise InputError(f"{file}: there is no header. Add a first row that names the columns, such as date,cases.")
+        self.sample = [row for _, row in records[at + 1 :] if any(row)] if at is not None else []
+        if at is None or (not self.sample and self._line_count <= _SAMPLE_LINES):
+            raise InputError(f"{file}: there are no rows of data under a header.")
+        self.header_line, named = records[at]
+        self.headers = [" ".join(name.split()) or f"column {index + 1}" for index, name in enumerate(named)]
+        self._usual_width = Counter(map(len, self.sample or [named])).most_common(1)[0][0]
+        self._regular = all(len(row) <= len(named) for _, row in records[at + 1 :]) and self.separator != " "
+        if self._line_count * len(named) > limits.CELLS:
+            raise InputError(f"{file}: a table may have {limits.CELLS:,} cells at most. Keep only what you need.")
+        self._offset = sum(len(line.encode()) for line in head[: self.header_line])
+        self._columns: dict[int, Cells] = {}
+        self._lines: list[int] | None = None
 
-
-def read_table(path: Path, origin: str) -> Table:
-    file = shown(path)
-    try:
-        raw = path.read_bytes()
-    except (FileNotFoundError, ValueError):
-        nearby = sorted(entry.name for entry in path.parent.glob("*.csv")) if "\0" not in file else []
-        mend = suggest(path.name, nearby) if nearby else "A path starts from the folder of the run file."
-        raise InputError(f"{origin}: there is no data file {file}. {mend}") from None
-    except OSError as error:
-        raise InputError(f"{origin}: {file} cannot be read ({error.strerror}).") from None
-    reader = csv.reader(io.StringIO(decode(raw, file), newline=""), strict=True)
-    try:
-        rows = dict((reader.line_num, [cell.strip() for cell in row]) for row in reader if "".join(row).strip())  # noqa: C402
-    except csv.Error as error:
-        raise InputError(f"{file}, line {reader.line_num}: this is not CSV ({error}).") from None
-    if len(rows) < 2:
-        raise InputError(f"{file}: there are no rows of data under the header.")
-    headers = rows.pop(min(rows))
-    if len(headers) < 2:
-        raise InputError(f"{file}: the first line must name the columns, with commas between them.")
-    for line, row in rows.items():
-        if any(row[len(headers) :]):
-            raise InputError(
-                f"{file}, line {line}: there are {len(row)} values for {len(headers)} columns. "
-                "Write numbers with a decimal point and no thousands mark."
-            )
-    return Table(file, hashlib.sha256(raw).hexdigest(), headers, list(rows.values()), list(rows))
-
-
-def read_times(table: Table, header: str | None, origin: str) -> tuple[Float[np.ndarray, " row"], bool]:
-    """The time column as numbers, and whether they are the ordinals of dates."""
-    if header is None:
-        by_folded = {name.casefold(): name for name in table.headers}
-        header = next((by_folded[name] for name in _TIME_HEADERS if name in by_folded), None)
-        if header is None:
-            raise InputError(
-                f'{origin}: no column of {table.file} is plainly its time. Add time = "..." under [data], '
-                f"with one of: {listing(table.headers, 25)}."
-            )
-    elif header not in table.headers:
-        raise InputError(
-            f'{origin} time = "{header}": {table.file} has no such column. {suggest(header, table.headers)}'
-        )
-    cells = table.cells(header)
-    # A number under the header "date" is a date in some spelling, such as 20200301, and not a time to take as it is.
-    dated = header.casefold() == "date" or not _NUMBER.fullmatch(cells[0])
-    times = []
-    for line, cell in zip(table.lines, cells, strict=True):
-        if (time := _date(cell) if dated else _number(cell)) is None:
-            wanted = "a date written as 2020-03-25" if dated else "a number"
-            raise InputError(f'{table.file}, line {line}: {quoted(cell)} under "{header}" is not {wanted}.')
-        times.append(time)
-    return np.array(times), dated
-
-
-def read_column(table: Table, column: str, origin: str) -> Float[np.ndarray, " row"]:
-    """A header that matches exactly, or else an expression over headers. A missing value is NaN."""
-    if column in table.headers:
-        return _numbers(table, column)
-    try:
-        tree = parse(column, origin)
-    except InputError:
-        if re.search(r"[-+*/`^(]", column):
-            raise
-        tree = parse(f"`{column or ' '}`", origin)
-    if not names(tree) or any(isinstance(node, Date) for node in walk(tree)):
-        raise InputError(
-            f"{origin}: give a column's header, or arithmetic on headers. {suggest(column, table.headers)}"
-        )
-    for name in names(tree):
-        if name not in table.headers:
-            raise InputError(f'{origin}: {table.file} has no column "{name}". {suggest(name, table.headers)}')
-    columns = {name: _numbers(table, name) for name in names(tree)}
-    missing = np.isnan(list(columns.values())).any(axis=0)
-    values = np.where(missing, np.nan, evaluate(tree, columns))
-    for row in np.flatnonzero(~missing & ~np.isfinite(values)):
-        raise InputError(f"{origin}: this comes to {values[row]} on line {table.lines[row]} of {table.file}.")
-    return values
-
-
-def _numbers(table: Table, header: str) -> Float[np.ndarray, " row"]:
-    values = []
-    for line, cell in zip(table.lines, table.cells(header), strict=True):
-        if (value := math.nan if cell.casefold() in _MISSING else _number(cell)) is None:
-            raise InputError(
-                f'{table.file}, line {line}: {quoted(cell)} under "{header}" is not a number. '
-                "Correct it, or leave it empty if it is missing."
-            )
-        values.append(value)
-    return np.array(values)
-
-
-def _number(cell: str) -> float | None:
-    return float(cell) if _NUMBER.fullmatch(cell) and math.isfinite(float(cell)) else None
-
-
-def _date(cell: str) -> float | None:
-    try:
-        return float(datetime.date.fromisoformat(cell).toordinal()) if "W" not in cell else None
-    except ValueError:
+    def find(self, name: str) -> int | None:
+        """The column with this header, or failing that with it in another letter case or spacing."""
+        for same in (str, fold, lambda text: re.sub("[ _]", "", fold(text))):
+            found = [index for index, header in enumerate(self.headers) if same(header) == same(name)]
+            if len(found) > 1:
+                raise InputError(f"{self.file}: {len(found)} columns are headed {quoted(name)}. Rename all but one.")
+            if found:
+                return found[0]
         return None
+
+    def index(self, name: str, origin: str) -> int:
+        if (index := self.find(name)) is None:
+            choices = [header for header in self.headers if not spell_date(header)]
+            raise InputError(f"{origin}: {self.file} has no column {quoted(name)}. {suggest(name, choices)}")
+        return index
+
+    def first_cells(self, index: int) -> list[str]:
+        """The cells of a column that are filled in the first rows."""
+        return [row[index] for row in self.sample if index < len(row) and row[index]]
+
+    def column(self, index: int) -> Cells:
+        self.load([index])
+        return self._columns[index]
+
+    def loaded(self) -> Iterable[Cells]:
+        return self._columns.values()
+
+    def line(self, row: int) -> int:
+        return self.header_line + 1 + int(row) if self._lines is None else self._lines[row]
+
+    def load(self, indices: Iterable[int]) -> None:
+        """Read these columns in one pass."""
+        wanted = sorted(set(indices) - set(self._columns))
+        if wanted and len(self._text) <= LARGE_BYTES:
+            self._columns = self._read_by_row(list(range(len(self.headers))))
+        elif wanted:
+            self._columns |= self._read_at_once(wanted) or self._read_by_row(wanted)
+
+    def _body(self) -> io.BytesIO:
+        stream = io.BytesIO(self._text)
+        stream.seek(self._offset)
+        return stream
+
+    def _read_at_once(self, wanted: list[int]) -> dict[int, Cells] | None:
+        """None unless each line is a row no longer than the header: what else there is needs a look at each row."""
+        if not self._regular:
+            return None
+        # With `usecols`, pandas lets rows that are too long pass. One byte of each other cell costs little more.
+        types = dict.fromkeys(range(len(self.headers)), "S1") | dict.fromkeys(wanted, "object")
+        options = {"na_filter": False, "skip_blank_lines": False, "skipinitialspace": True, "index_col": False}
+        try:
+            frame = pd.read_csv(self._body(), sep=self.separator, names=list(types), dtype=types, **options)
+        except ValueError:
+            return None
+        if len(frame) != self._line_count - self.header_line:
+            return None
+        return {index: frame[index].to_numpy() for index in wanted}
+
+    def _read_by_row(self, wanted: list[int]) -> dict[int, Cells]:
+        width, cells, self._lines = len(self.headers), [], []
+        for first, last, row in self._records(map(bytes.decode, self._body()), self.header_line):
+            if len(row) < width:
+                row += [""] * (width - len(row))
+            elif len(row) > width:
+                self._check_length(row, first)
+            if last > first:
+                self._check_quotes(row, first)
+            cells += [row[index] for index in wanted]
+            self._lines.append(first)
+        return dict(zip(wanted, np.array(cells, dtype=object).reshape(-1, len(wanted)).T, strict=True))
+
+    def _records(self, lines: Iterable[str], before: int) -> Iterator[tuple[int, int, list[str]]]:
+        """Each row with its first and last line."""
+        reader, last = split(lines, self.separator), before
+        try:
+            for row in reader:
+                first, last = last + 1, before + reader.line_num  # type: ignore[attr-defined]
+                yield first, last, row
+        except csv.Error as error:
+            raise InputError(
+                f"{self.file}, line {last + 1}: this is not CSV ({error}). Look for a quote that is never closed."
+            ) from None
+
+    def _check_length(self, row: list[str], line: int) -> None:
+        width = len(self.headers)
+        shifted = "".join(row[width - (len(row) != self._usual_width) :]).strip()
+        is_footnote = not is_value(row[0].strip()) and sum(is_value(cell.strip()) for cell in row) < 2
+        if shifted and not (is_footnote and not any(spell_date(cell.strip()) for cell in row[:width])):
+            raise InputError(
+                f"{self.file}, line {line}: there are {len(row)} values for {width} columns. Name every column, and "
+                f"put quotes around a number or a name with {quoted(self.separator)} in it."
+            )
+
+    def _check_quotes(self, row: list[str], line: int) -> None:
+        """A stray quote makes one cell of the rows that follow it."""
+        for cell in row:
+            for inner in cell.split("\n")[1:]:
+                parts = inner.split(self.separator)
+                if len(parts) >= len(self.headers) - 1 and any(is_value(part.strip()) for part in parts):
+                    raise InputError(
+                        f"{self.file}, line {line}: a quote opens here and takes in the rows below. Close or remove it."
+                    )
+
+
+class Opened(NamedTuple):
+    table: Table
+    hashes: dict[str, str]
+    notes: list[str]
+
+
+def read_table(path: Path, keys: Data, origin: str, columns: Collection[str] = ()) -> Opened:
+    """`columns` are headers that the table should have, besides those in `keys`."""
+    file, raw = shown(path), read_bytes(path, origin)
+    hashes = {file: hashlib.sha256(raw).hexdigest()}
+    headers = [*columns, *(keys.time or ()), *keys.where, *keys.exclude, *keys.sum_over]
+    raw, is_workbook = unpack(raw, file)
+    if is_workbook:
+        text, sheet = sheet_as_csv(raw, file, keys.sheet)
+        return Opened(Table(text, f"{file}, sheet {quoted(sheet)}", headers, ","), hashes, [])
+    text, notes = as_utf8(raw, file, keys.encoding, itertools.chain(headers, *keys.where.values()))
+    return Opened(Table(text, file, headers), hashes, notes)

@@ -1,10 +1,13 @@
 """Reading a TOML file and checking it against its schema, with one plain message for the first mistake."""
 
 import codecs
+import contextlib
+import functools
 import os
 import re
 import tomllib
 import typing
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
@@ -43,14 +46,41 @@ def place(file: str, *keys: str | int) -> str:
     return f"{file}: {table}{words[-1]}{entry}"
 
 
-def decode(raw: bytes, file: str) -> str:
-    """Text in UTF-8, or in the encoding that its byte-order mark names."""
-    utf32, utf16 = (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
-    try:
-        return raw.decode("utf-32" if raw.startswith(utf32) else "utf-16" if raw.startswith(utf16) else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{file}, line {line}: this is not UTF-8 text. Save the file again as UTF-8.") from None
+def marked_encoding(raw: bytes) -> str | None:
+    """The encoding that a byte-order mark names, or that the zero bytes of UTF-16 give away."""
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if raw.startswith(codecs.BOM_UTF8):
+        return "utf-8-sig"
+    even, odd = raw[:400:2].count(0), raw[1:400:2].count(0)
+    if 8 * abs(even - odd) > len(raw[:400]):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _decode(raw: bytes, file: str) -> str:
+    """A code page cannot be told from a few letters, so it is let pass only in comments, where it changes nothing."""
+    encoding = marked_encoding(raw) or "utf-8"
+    text = re.sub(r"\r\r\n|\r\n?", "\n", raw.decode(encoding, errors="replace")).lstrip("\ufeff").removesuffix("\x1a")
+    if text.count("\ufffd") == raw.decode(encoding, errors="ignore").count("\ufffd"):
+        return text
+    with contextlib.suppress(ValueError, RecursionError):
+        _check_depth(text, file)
+        if "\ufffd" not in str(tomllib.loads(text)):
+            return text
+    lines = [
+        (line.lstrip().startswith("#"), number) for number, line in enumerate(text.split("\n"), 1) if "\ufffd" in line
+    ]
+    raise InputError(f"{file}, line {min(lines)[1]}: this is not UTF-8 text. Save the file again as UTF-8.")
+
+
+def _check_depth(text: str, file: str) -> None:
+    """The time and memory that a dotted key takes grow with the square of its length."""
+    part = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
+    if re.search(rf"(?:^|[\[{{,])(?:{part}\.){{{limits.TOML_DEPTH}}}", text, re.MULTILINE):
+        raise InputError(f"{file}: a dotted key may have {limits.TOML_DEPTH} parts at most.")
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -62,7 +92,10 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{file}: the file cannot be read ({error.strerror}).") from None
     if len(raw) > limits.TOML_BYTES:
         raise InputError(f"{file}: a run, model or priors file may hold at most {limits.TOML_BYTES:,} bytes.")
-    text = re.sub(r"\r\n?", "\n", decode(raw, file))
+    if raw.startswith((b"{\\rtf", b"PK\x03\x04")):
+        raise InputError(f"{file}: this is a word processor's document or a workbook. Save it as plain text.")
+    text = _decode(raw, file)
+    _check_depth(text, file)
     try:
         return tomllib.loads(text)
     except RecursionError:
@@ -79,6 +112,10 @@ def _syntax_message(file: str, text: str, error: str) -> str:
         mend = "Give each key and table once."
     elif re.search("[“”‘’]", line):
         mend = 'Use straight quotes (").'
+    elif odd := re.search(r"[^\S \t]|[\u200b\ufeff−–]", text.split("\n")[number - 1]):
+        mend = f"It holds a {unicodedata.name(odd[0], 'control character').lower()}: type that part again."
+    elif re.search(r"=\s*[0-9]+(,[0-9]+)+\s*(#|$)", line):
+        mend = "Write a number with a decimal point and no thousands mark."
     elif "\\" in line:
         mend = "Write a path with / or put it in single quotes."
     else:
@@ -109,6 +146,10 @@ def override(document: dict[str, Any], settings: Iterable[str]) -> None:
                 raise InputError(f'--set {setting}: "{name}" is not a table, so it has no keys. Set it whole.')
         if keys[0] == "forecast" and len(keys) == 2:
             table.clear()  # `until` and `days` are two ways to say one thing.
+        if keys[0] in ("data", "observe") and (given := {"file", "files"} & set(keys[1:])):
+            owner = functools.reduce(dict.__getitem__, keys[: keys.index(min(given), 1)], document)
+            for other in {"file", "files"} - given:
+                owner.pop(other, None)  # Likewise `file` and `files`.
         table[keys[-1]] = _from_current_folder(keys, value)
 
 
@@ -116,9 +157,9 @@ def _from_current_folder(keys: Sequence[str], value: Any) -> Any:
     """A path on the command line starts at the current folder, not at the run file's."""
     if isinstance(value, dict):
         return {key: _from_current_folder([*keys, key], inner) for key, inner in value.items()}
-    if not isinstance(value, str):
+    if not isinstance(value, str) or "\0" in value:
         return value
-    is_data = keys[0] in ("data", "observe") and keys[-1] == "file"
+    is_data = keys[0] in ("data", "observe") and (keys[-1] == "file" or keys[-2:-1] == ["files"])
     kind = {"model": "models", "priors": "priors"}.get(keys[0])
     return os.path.abspath(os.path.expanduser(value)) if is_data or (kind and value not in bundled(kind)) else value
 

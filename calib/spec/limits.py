@@ -1,6 +1,12 @@
 """Limits on input, set well above real use. Past one, the input is refused at once. `docs/limits.md` lists them."""
 
 TOML_BYTES = 1_000_000
+TOML_DEPTH = 50  # parts of a dotted key
+DATA_BYTES = 1_000_000_000  # also after unpacking
+ROWS = 20_000_000
+COLUMNS = 20_000
+CELLS = 200_000_000  # rows times columns, or dates times parts of a sum
+SHEET_CELLS = 20_000_000
 EXPRESSION_LENGTH = 4_000
 EXPRESSION_DEPTH = 100
 PHASES = 200

@@ -1,0 +1,197 @@
+"""Where a table keeps its times and its values, and which of its rows are wanted."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from calib.series.dates import Times, read_times
+from calib.series.header import DATE_WORDS, TIME_WORDS, WEEK_WORDS
+from calib.series.numbers import read_numbers
+from calib.series.spelling import MISSING, fold, is_number, meant_as_date, spell_date, words
+from calib.series.table import Rows, Table, distinct
+from calib.spec.errors import InputError, listing, quoted, suggest
+from calib.spec.sources import Data
+
+_YEAR_WORDS = ("year", "jahr", "meldejahr", "annee", "anno", "ano")
+
+
+@dataclass(frozen=True)
+class Layout:
+    time: list[int]
+    """The column of times; or those of year and week, or year, month and day; or none in a wide table."""
+    dated: list[int] = field(default_factory=list)
+    """The columns of a wide table, each headed by a date."""
+
+    def others(self, table: Table) -> list[int]:
+        return sorted(set(range(len(table.headers))) - {*self.time, *self.dated})
+
+
+@dataclass(frozen=True)
+class Entries:
+    """One for each chosen row, or in a wide table for each of its cells."""
+
+    table: Table
+    layout: Layout
+    rows: Rows
+    places: Int[np.ndarray, " chosen"]
+    """In a wide table, which of the dated columns."""
+    times: Float[np.ndarray, " chosen"]
+    unit: str
+    span: tuple[float, float]
+    """The first and last time in the whole table."""
+    notes: list[str]
+
+    def numbers(self, column: int | None, keys: Data) -> Float[np.ndarray, " chosen"]:
+        """The values in a column, or with None those of a wide table."""
+        table, dated = self.table, self.layout.dated
+        if column is None:
+            rows, inverse = np.unique(self.rows, return_inverse=True)
+            cells = np.column_stack([table.column(index)[rows] for index in dated])[inverse, self.places]
+        else:
+            cells = table.column(column)[self.rows]
+
+        def locate(entry: int) -> str:
+            header = table.headers[dated[self.places[entry]] if column is None else column]
+            return f"{table.file}, line {table.line(self.rows[entry])}, under {quoted(header)}"
+
+        return read_numbers(cells, table, keys, locate)
+
+
+def _mostly(test: Callable[[str], object], cells: Sequence[str]) -> bool:
+    filled = [cell for cell in cells if cell.casefold() not in MISSING]
+    return bool(filled) and 2 * sum(bool(test(cell)) for cell in filled) >= len(filled)
+
+
+def date_columns(table: Table) -> list[int]:
+    return [index for index in range(len(table.headers)) if _mostly(spell_date, table.first_cells(index))]
+
+
+def holds_numbers(table: Table, index: int) -> bool:
+    """Going by the first rows. A column that is empty there may yet hold some."""
+    cells = [cell for cell in table.first_cells(index) if cell.casefold() not in MISSING]
+    return not cells or _mostly(lambda cell: is_number(cell) and not spell_date(cell), cells)
+
+
+def find_layout(table: Table, keys: Data, origin: str) -> Layout:
+    if keys.time is not None:
+        if len(keys.time) > 3:
+            raise InputError(f"{origin} time: give one column, or those of year and week, or of year, month and day.")
+        return Layout([table.index(name, f"{origin} time = {quoted(name)}") for name in keys.time])
+    dated = [index for index, header in enumerate(table.headers) if spell_date(header)]
+    if len(dated) > 1:
+        inner = [i for i in range(dated[0], len(table.headers)) if i < dated[-1] or meant_as_date(table.headers[i])]
+        return Layout([], inner)
+    named = [words(header) for header in table.headers]
+    if found := date_columns(table):
+        plainly = [index for index in found if fold(table.headers[index]) in DATE_WORDS and not keys.count]
+        if len(plainly) == 1 or len({tuple(table.first_cells(index)) for index in found}) == 1:
+            return Layout((plainly or found)[:1])
+        raise InputError(
+            f'{origin}: {table.file} has several columns of dates. Set time = "..." under [data] (or --time) to one '
+            f"of: {listing(quoted(table.headers[index]) for index in found)}."
+        )
+
+    def headed(choices: Sequence[str]) -> list[int]:
+        exact = [index for index, parts in enumerate(named) if len(parts) == 1 and parts[0] in choices]
+        return exact or [i for i, parts in enumerate(named) if len(parts) == 2 and set(parts) & set(choices)]
+
+    year, month, day, week = map(headed, (_YEAR_WORDS, ("month", "monat"), ("day", "tag"), WEEK_WORDS))
+    if len(week) == 1 and not _mostly(lambda cell: len(cell) <= 2, table.first_cells(week[0])):
+        year = []
+    for parts in ([headed(DATE_WORDS)], [year, month, day], [year, week], [year, month]):
+        if all(len(part) == 1 for part in parts):
+            return Layout([part[0] for part in parts])
+    for word in TIME_WORDS:
+        if [word] in named:
+            return Layout([named.index([word])])
+    if len(week) == 1:
+        return Layout(week)
+    raise InputError(
+        f'{origin}: no column of {table.file} is plainly its time. Set time = "..." under [data] (or --time) to one '
+        f"of: {listing(map(quoted, table.headers), 25)}."
+    )
+
+
+def matching(table: Table, index: int, labels: Sequence[str], origin: str | None) -> Bool[np.ndarray, " row"]:
+    """The rows with one of `labels` in a column. With an `origin`, a label that no row has is an error."""
+    codes, texts = distinct(table.column(index))
+    chosen = np.zeros(len(texts), bool)
+    for label in labels:
+        found = [label.strip() == text for text in texts]
+        if not any(found):
+            folded = fold(label)
+            found = [folded == fold(text) for text in texts]
+        if origin and not any(found):
+            raise InputError(
+                f"{origin}: no row of {table.file} has {quoted(label)} under {quoted(table.headers[index])}. "
+                + suggest(label, filter(None, texts[:10_000]))
+            )
+        chosen |= np.array(found, dtype=bool)
+    return chosen[codes]
+
+
+def choose(table: Table, layout: Layout, keys: Data, origin: str, columns: Sequence[int] = ()) -> Entries:
+    """The rows that `where` and `exclude` leave and that have a time. `columns` are those that will be read."""
+    filters = [
+        (table.index(name, f"{origin} {key}"), labels, key)
+        for key, given in (("where", keys.where), ("exclude", keys.exclude))
+        for name, labels in given.items()
+    ]
+    table.load([*layout.time, *layout.dated, *columns, *(index for index, _, _ in filters)])
+    keep = np.ones(len(table.column([*layout.time, *layout.dated][0])), bool)
+    for index, labels, key in filters:
+        keep &= matching(table, index, labels, f"{origin} {key}") == (key == "where")
+    rows = np.flatnonzero(keep)
+    if not len(rows):
+        raise InputError(f"{origin}: no row of {table.file} meets all of where and exclude at once. Loosen them.")
+    if layout.dated:
+        return _wide(table, layout, keys, rows)
+    read = _times(table, layout.time, keys)
+    undated = rows[np.isnan(read.values[rows])]
+    header = quoted(" ".join(table.headers[index] for index in layout.time))
+    if len(undated) == len(rows):
+        raise InputError(
+            f'{origin}: no chosen row of {table.file} has a date or a number under {header}. Set time = "..." under '
+            '[data] to the right column, or give the spelling, as in dates = "%d/%m/%Y".'
+        )
+    rows, notes = rows[~np.isnan(read.values[rows])], read.notes
+    filled = np.zeros(len(undated), bool)
+    for cells in table.loaded():
+        filled |= np.array([bool(cell.strip()) for cell in cells[undated]], dtype=bool)
+    if filled.any():
+        lines = listing(str(table.line(row)) for row in undated[filled])
+        notes.append(f"{filled.sum()} row(s) of {table.file} left out, with no date under {header}: line {lines}.")
+    span = float(np.nanmin(read.values)), float(np.nanmax(read.values))
+    return Entries(table, layout, rows, np.zeros_like(rows), read.values[rows], read.unit, span, notes)
+
+
+def _times(table: Table, columns: list[int], keys: Data) -> Times:
+    """The time of every row, chosen or not, as any row may settle how the others are read."""
+    cells = table.column(columns[0])
+    for index in columns[1:]:
+        cells = cells + "-" + table.column(index)
+    codes, texts = distinct(cells)
+    if len(columns) > 1:
+        texts = ["".join(text.split()) if text.strip("- ") else "" for text in texts]
+    header = " ".join(table.headers[index] for index in columns)
+
+    def locate(text: int) -> str:
+        return f"{table.file}, line {table.line(int(np.argmax(codes == text)))}, under {quoted(header)}"
+
+    read = read_times(texts, header, keys, locate)
+    return read._replace(values=read.values[codes])
+
+
+def _wide(table: Table, layout: Layout, keys: Data, rows: Rows) -> Entries:
+    headers = [table.headers[index] for index in layout.dated]
+    read = read_times(headers, "the header", keys, lambda _: f"{table.file}, line {table.header_line}")
+    places = np.flatnonzero(~np.isnan(read.values))
+    # A footnote has nothing under the dates, and is no part of a sum.
+    rows = rows[np.any([table.column(index)[rows] != "" for index in layout.dated], axis=0)]
+    if not len(rows) or not len(places):
+        raise InputError(f"{table.file}: the chosen rows have no values under dates. Check where and dates.")
+    span = float(np.nanmin(read.values)), float(np.nanmax(read.values))
+    rows, places = np.repeat(rows, len(places)), np.tile(places, len(rows))
+    return Entries(table, layout, rows, places, read.values[places], read.unit, span, read.notes)
