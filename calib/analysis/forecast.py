@@ -30,12 +30,10 @@ def forecast(observed: Observed, outcome: Outcome, baseline: Outcome, replicates
     by_period = replicate(observation, reports, baseline.constants, mean, days, fitted_mean, seed)
     if observation.kind != "cumulative":
         return Forecast(reports, by_period, by_period)
-    totals = reports.opening + np.cumsum(by_period, axis=1)
-    last = np.flatnonzero(~reports.held_out & ~np.isnan(reports.reported))[-1]
-    if np.allclose(mean[:, : last + 1], fitted_mean[:, : last + 1], rtol=1e-9, atol=0):
-        # The past is as it was, so the forecast goes on from the total that was in fact reported.
-        totals[:, last + 1 :] = reports.reported[last] + np.cumsum(by_period[:, last + 1 :], axis=1)
-    return Forecast(reports, by_period, totals)
+    past = slice(reports.anchor + 1)
+    # Where the past is as it was, the forecast goes on from the total that was in fact reported.
+    unchanged = np.allclose(mean[:, past], fitted_mean[:, past], rtol=1e-9, atol=0)
+    return Forecast(reports, by_period, reports.totals(by_period, anchored=unchanged))
 
 
 def _expected(observed: Observed, within: np.ndarray, outcome: Outcome) -> tuple[ByReport, ByReport]:

@@ -12,12 +12,14 @@ from calib.compiler import compiled, in_batches, pad, padded_length
 from calib.dynamics.paths import ByTime, Paths
 from calib.dynamics.solve import Solution, Solver, solve
 from calib.likelihood.prior_draws import Draws
+from calib.likelihood.reporting import as_reported
 from calib.series.study import Study
-from calib.spec.evaluate import define, evaluate
+from calib.spec.evaluate import Values, define, evaluate
 from calib.spec.expression import Call, Name, needed
+from calib.spec.observations import Observation
 from calib.spec.priors import Prior
-from calib.spec.run import POPULATION
 from calib.spec.scenarios import BASELINE, fitted
+from calib.spec.symbols import is_visible
 from calib.spec.system import Dynamics, System
 
 _BATCH = 125
@@ -37,7 +39,7 @@ class Outcome:
     series: dict[str, ByTime]
     """States, flows, schedules and outputs."""
     measured: dict[str, ByTime]
-    """What each observed series is of: its level, or its amount in each interval."""
+    """What each observed series would report, before noise: a level, or an amount in each interval."""
     peak_times: Draws
     """The time of each peak that an output uses, by that output's name."""
     broken_checks: dict[str, float]
@@ -52,7 +54,7 @@ def simulate(
     definitions = tuple((name, value) for name, value in system.parameters if not isinstance(value, Prior))
     known = define(definitions, {**{fitted(name): value for name, value in draws.items()}, **system.numbers})
     constants = {name: np.broadcast_to(np.asarray(value, float), count) for name, value in known.items()}
-    shown = [name for name in study.run.symbols if name != POPULATION]
+    shown = [name for name in study.run.symbols if is_visible(name)]
     number_names = [name for name in shown if system.symbols[name].role == "output" and not system.extents[name].varies]
     series_names = [name for name in shown if series and system.extents[name].varies]
     peaks = _peak_outputs(system, number_names)
@@ -63,8 +65,7 @@ def simulate(
             found |= {("series", name): _shown(paths, name) for name in series_names}
             found |= {("peaks", name): paths.peak(of)[1][:, 0] for name, of in peaks.items()}
             for observation in study.run.observations if series else ():
-                read = paths.series if observation.kind == "current" else paths.amounts
-                found["measured", observation.name] = read(Name(observation.of))
+                found["measured", observation.name] = _measured(study, paths, observation)
             for key, values in found.items():
                 parts.setdefault(key, []).append(values)
 
@@ -93,6 +94,16 @@ def _peak_outputs(system: System, outputs: list[str]) -> dict[str, Any]:
     return peaks
 
 
+def _measured(study: Study, paths: Paths, observation: Observation) -> ByTime:
+    reporting, level = observation.reporting, observation.kind == "current"
+    by_time = (paths.series if level else paths.amounts)(Name(observation.of))
+    values = {name: paths.constants[name] for name in reporting.constants}
+    if reporting.fraction:
+        values[reporting.fraction] = paths.series(Name(reporting.fraction))
+    with np.errstate(all="ignore"):
+        return as_reported(reporting, by_time, values, study.weekdays[: by_time.shape[1]], np, level=level)
+
+
 def _shown(paths: Paths, name: str) -> ByTime:
     """An ODE's flow is shown as its amount per day in the interval that ends there, like a reported count."""
     if name not in paths.moved:
@@ -107,6 +118,7 @@ def _solve(study: Study, system: System, constants: Draws, fitted_with: Solver, 
     refinement = 1 if dynamics.discrete else -(-_LEAST_KNOTS // padded_length(len(study.times)))
     fine = np.interp(np.arange((length - 1) * refinement + 1) / refinement, np.arange(length), times)
     fine = pad(fine, padded_length(len(study.times)) * refinement)
+    tables = {name: pad(table) for name, table in study.tables.items()}
     stiff = "stiff" in (fitted_with.method, study.run.settings.solver.method)
     solvers = [Solver("refined", rtol=_RTOL)] * (not stiff) + [Solver("stiff", rtol=_RTOL / 10)]
     inputs = np.array([constants[name] for name in dynamics.inputs]).reshape(-1, count).T
@@ -114,8 +126,8 @@ def _solve(study: Study, system: System, constants: Draws, fitted_with: Solver, 
     at_once = batch * max(_VALUES_AT_ONCE // (batch * len(fine) * (len(dynamics.states) + len(dynamics.series))), 1)
 
     def solved(solver: Solver, rows: np.ndarray) -> Solution:
-        program = compiled(_solve_each, (dynamics, solver), np.zeros((batch, rows.shape[1])), fine)
-        return in_batches(lambda some: program(some, fine), rows, batch)
+        program = compiled(_solve_each, (dynamics, solver), np.zeros((batch, rows.shape[1])), fine, tables)
+        return in_batches(lambda some: program(some, fine, tables), rows, batch)
 
     for start in range(0, count, at_once):
         rows = inputs[start : start + at_once]
@@ -123,11 +135,15 @@ def _solve(study: Study, system: System, constants: Draws, fitted_with: Solver, 
         if len(solvers) > 1 and np.mean(solution.ok) < 0.5:
             solution = max(solution, solved(solvers[1], rows), key=lambda one: int(np.sum(one.ok)))
         some = {name: values[start : start + at_once] for name, values in constants.items()}
-        yield Paths(system, some, solution, times, study.widths[:length], refinement)
+        yield Paths(system, some, study.tables, solution, times, study.widths[:length], refinement)
 
 
 def _solve_each(
-    structure: tuple[Dynamics, Solver], inputs: Float[Array, "draw input"], times: Float[Array, " time"]
+    structure: tuple[Dynamics, Solver], inputs: Float[Array, "draw input"], times: Float[Array, " time"], tables: Values
 ) -> Solution:
     dynamics, solver = structure
-    return jax.lax.map(lambda row: solve(dynamics, solver, dict(zip(dynamics.inputs, row, strict=True)), times), inputs)
+
+    def one(row: Array) -> Solution:
+        return solve(dynamics, solver, {**tables, **dict(zip(dynamics.inputs, row, strict=True))}, times)
+
+    return jax.lax.map(one, inputs)

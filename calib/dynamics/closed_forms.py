@@ -24,7 +24,7 @@ def allometric_carriers(t: ArrayLike, *, y0: float, rate: float, detection: floa
 
 
 def seir_growth_rate(*, beta: float, sigma: float, gamma: float, susceptible: float = 1.0) -> float:
-    """SEIR's early growth per day: the larger root of `r^2 + (gamma + sigma) r - sigma (beta * susceptible - gamma)`."""
+    """SEIR's early daily growth: the larger root of `r^2 + (gamma + sigma) r - sigma (beta * susceptible - gamma)`."""
     return float(np.sqrt((gamma - sigma) ** 2 + 4 * sigma * beta * susceptible) - gamma - sigma) / 2
 
 
@@ -39,7 +39,7 @@ def seir_early_cases(
 
 
 def sair_infected(S: ArrayLike, *, S0: float, r0: float) -> Floats:
-    """SAIR's invariant before a lockdown: `M = A + I` when the susceptible share is `S`, with no one recovered at `S0`."""
+    """SAIR's invariant before a lockdown: `M = A + I` at the susceptible share `S`, with no one recovered at `S0`."""
     S = np.asarray(S, float)
     return 1 - S + np.log(S / S0) / r0
 

@@ -25,6 +25,7 @@ class Paths:
         self,
         system: System,
         constants: Values,
+        tables: Values,
         solution: Solution,
         times: np.ndarray,
         widths: np.ndarray,
@@ -44,7 +45,7 @@ class Paths:
         begins = np.maximum.accumulate(np.where(np.diff(knots, append=np.inf) > 0, knots, knots[:, :1]), axis=1)
         phase_time = (np.column_stack([knots[:, :1], begins[:, :-1]]) + knots) / 2
         self.known = define(
-            system.dynamics.series, {**self.constants, **solution.states, TIME: knots, PHASE_TIME: phase_time}
+            system.dynamics.series, {**self.constants, **tables, **solution.states, TIME: knots, PHASE_TIME: phase_time}
         )
         with np.errstate(all="ignore"):
             for name, tree in system.derived:

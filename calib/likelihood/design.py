@@ -17,6 +17,7 @@ from calib.spec.evaluate import Values, evaluate
 from calib.spec.expression import Definitions, Expression, names, needed
 from calib.spec.observations import Noise
 from calib.spec.priors import Prior
+from calib.spec.reporting import Reporting
 from calib.spec.system import Dynamics, Parameters, System
 
 
@@ -25,6 +26,7 @@ class SeriesDesign:
     name: str
     of: str
     noise: Noise
+    reporting: Reporting
     level: bool
     single: bool
     """Each report is one point of the grid."""
@@ -58,6 +60,8 @@ class Data(NamedTuple):
     softness: Float[Array, " unknown"]
     times: Float[Array, " time"]
     widths: Float[Array, " time"]
+    weekdays: Int[Array, " time"]
+    tables: dict[str, Float[Array, " time"]]
     series: tuple[SeriesData, ...]
 
 
@@ -68,6 +72,7 @@ def lay_out(study: Study, prior: Draws) -> tuple[Design, Data]:
     declared = study.run.coordinates if study.run.settings.sampler.coordinates else {}
     coordinates, parameters = usable(system, {name: one for name, one in declared.items() if _is_defined(one, drawn)})
     measured = [one.observation.of for one in study.observed]
+    measured += [one.observation.reporting.fraction or "" for one in study.observed]
     totals = needed(system.derived, measured)
     wanted = [*measured, *names(*(tree for _, tree in totals)), *(flow.name for flow in system.dynamics.flows)]
     dynamics = replace(
@@ -93,8 +98,9 @@ def lay_out(study: Study, prior: Draws) -> tuple[Design, Data]:
         for name, one in unknowns.items()
     ]
     arrays: list[Any] = [np.array([system.numbers[name] for name in design.numbers]), np.array(softness), times]
+    tables = {name: pad(table[:end]) for name, table in study.tables.items()}
     series = tuple(_series_data(one, len(times)) for one in study.observed)
-    return design, Data._make([*arrays, pad(study.widths[:end]), series])
+    return design, Data._make([*arrays, pad(study.widths[:end]), pad(study.weekdays[:end]), tables, series])
 
 
 def _is_defined(coordinate: Coordinate, drawn: Values) -> bool:
@@ -120,7 +126,14 @@ def _on_grid(jump: Expression, system: System, times: np.ndarray) -> bool:
 def _series_design(observed: Observed) -> SeriesDesign:
     observation, fitted = observed.observation, observed.reports.fitted
     single = bool((observed.first == observed.last)[fitted].all())
-    return SeriesDesign(observation.name, observation.of, observation.noise, observation.kind == "current", single)
+    return SeriesDesign(
+        observation.name,
+        observation.of,
+        observation.noise,
+        observation.reporting,
+        observation.kind == "current",
+        single,
+    )
 
 
 def _series_data(observed: Observed, points: int) -> SeriesData:

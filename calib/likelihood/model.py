@@ -13,6 +13,7 @@ from calib.dynamics.solve import solve
 from calib.likelihood.design import Data, Design, SeriesData, SeriesDesign
 from calib.likelihood.noise import report_distribution
 from calib.likelihood.priors import distribution
+from calib.likelihood.reporting import as_reported
 from calib.likelihood.transform import constrain
 from calib.spec.evaluate import Values, define, evaluate
 from calib.spec.expression import PHASE_TIME, TIME, Call, Expression, Name
@@ -70,7 +71,7 @@ def pointwise(design: Design, positions: Float[Array, "draw unknown"], data: Dat
 
 def expected(design: Design, data: Data, values: Values, substeps: Any = None) -> Means:
     """The hidden process, summed or read off as each series reports it. NaN after a failed solve."""
-    dynamics, times = design.dynamics, data.times
+    dynamics, times, values = design.dynamics, data.times, {**values, **data.tables}
     solution = solve(dynamics, design.solver, values, times, substeps)
     states, integrals = solution.states, solution.moved
     if dynamics.jumps:
@@ -94,10 +95,13 @@ def expected(design: Design, data: Data, values: Values, substeps: Any = None) -
             known[name] = jnp.cumsum(amounts(tree.args[0]))
         else:
             known[name] = evaluate(tree, known, jnp)
-    return [
-        _by_report(one, arrays, jnp.broadcast_to(known[one.of], times.shape) if one.level else amounts(Name(one.of)))
-        for one, arrays in zip(design.series, data.series, strict=True)
-    ]
+    means = []
+    for one, arrays in zip(design.series, data.series, strict=True):
+        by_time = jnp.broadcast_to(known[one.of], times.shape) if one.level else amounts(Name(one.of))
+        means.append(
+            _by_report(one, arrays, as_reported(one.reporting, by_time, known, data.weekdays, jnp, level=one.level))
+        )
+    return means
 
 
 def _by_report(series: SeriesDesign, arrays: SeriesData, by_time: Float[Array, " time"]) -> tuple[Array, Any]:

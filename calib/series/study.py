@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Float, Int
 
+from calib.series.inputs import lay_input
 from calib.series.reports import Reports, extend, make_reports, screen
 from calib.series.series import Series, read_series
 from calib.spec import limits
@@ -14,7 +15,7 @@ from calib.spec.clock import Clock, position
 from calib.spec.coordinates import LAST_REPORT
 from calib.spec.errors import InputError
 from calib.spec.evaluate import evaluate
-from calib.spec.expression import Call, names, needed
+from calib.spec.expression import GRID, Call, names, needed
 from calib.spec.observations import Observation
 from calib.spec.run import Run
 from calib.spec.scenarios import fitted
@@ -46,6 +47,8 @@ class Study:
     horizons: Mapping[str, float]
     """Each scenario's last time."""
     points: Mapping[str, Series]
+    tables: Mapping[str, Float[np.ndarray, " time"]]
+    """The grid, and each known input on it."""
     hashes: Mapping[str, str]
     notes: tuple[str, ...]
 
@@ -54,6 +57,11 @@ class Study:
         """The length of time that each point of the grid stands for."""
         gaps = np.diff(self.times)
         return np.append(gaps[0] if len(gaps) else 1.0, gaps)
+
+    @property
+    def weekdays(self) -> Int[np.ndarray, " time"]:
+        """From 0 for Monday."""
+        return (np.arange(len(self.times)) + (self.clock.start.weekday() if self.clock.start else 0)) % 7
 
     @property
     def last_fitted(self) -> int:
@@ -69,8 +77,9 @@ def prepare(run: Run) -> Study:
     """Read the data and settle everything that hangs on them. Past this point, input is trusted."""
     series = [read_series(observation.source, observation.trials) for observation in run.observations]
     points = {name: read_series(source) for name, source in run.points.items()}
+    inputs = {name: read_series(known.source) for name, known in run.inputs.items()}
     made = [make_reports(one, observation) for one, observation in zip(series, run.observations, strict=True)]
-    clock = _clock(run, [*series, *points.values()], made)
+    clock = _clock(run, [*series, *points.values(), *inputs.values()], made)
     notes, screened = [], []
     for reports, one, observation in zip(made, series, run.observations, strict=True):
         start = clock.t0 - clock.time(0.0) - _reach(run, observation, clock)
@@ -88,13 +97,22 @@ def prepare(run: Run) -> Study:
             if moment is not None:
                 clock.end_of(moment, f"{run.files.run_name}: [figures.{name}]")
 
+    tables = {GRID: times}
+    for name, column in run.inputs.items():
+        tables[name], said = lay_input(column, inputs[name], clock, times)
+        notes += said
+    for placed in observed:
+        _check_reporting(placed, clock, times)
+
     given = {one.observation.spread_name: _spread(one.reports) for one in observed}
     given[LAST_REPORT] = max((float(one.end[one.fitted][-1]) for one in screened), default=clock.t0)
     system = build_system(run.symbols, run.flows, clock, given)
     known = {fitted(name): value for name, value in system.fixed.items() if name in run.symbols}
     scenarios = {scenario.name: build_system(scenario.symbols, run.flows, clock, known) for scenario in run.scenarios}
-    hashes = {file: digest for one in (*series, *points.values()) for file, digest in one.hashes.items()}
-    study = Study(run, clock, times, observed, system, scenarios, horizons, points, hashes, tuple(notes))
+    hashes = {
+        file: digest for one in (*series, *points.values(), *inputs.values()) for file, digest in one.hashes.items()
+    }
+    study = Study(run, clock, times, observed, system, scenarios, horizons, points, tables, hashes, tuple(notes))
     _check_reach(study)
     return study
 
@@ -126,6 +144,22 @@ def _reach(run: Run, observation: Observation, clock: Clock) -> float:
     return 1.0 if observation.kind != "current" and (clock.discrete or per_day) else 0.0
 
 
+def _lead(observation: Observation) -> int:
+    """How long before its first report the model must start, for that report to have its delayed events."""
+    return observation.reporting.delay.lead if observation.reporting.delay else 0
+
+
+def _check_reporting(observed: Observed, clock: Clock, times: np.ndarray) -> None:
+    observation, reports = observed.observation, observed.reports
+    origin, reporting = observation.source.origin, observation.reporting
+    if reporting.delay and not np.allclose(np.diff(times), 1):
+        raise InputError(f"{origin} delay: a delay needs dates, or times that are whole numbers.")
+    if reporting.weekday and clock.start is None:
+        raise InputError(f"{origin} weekday: this needs dates, and this run's time is a number. Remove it.")
+    if reporting.weekday and not (np.diff(reports.end[reports.fitted]) % 7).any():
+        raise InputError(f"{origin} weekday: every report falls on the same day of the week, so there is no pattern.")
+
+
 def _clock(run: Run, series: list[Series], made: list[Reports]) -> Clock:
     file, start, discrete = run.files.run_name, run.settings.start, run.files.discrete
     if len({one.dated for one in series}) > 1:
@@ -136,11 +170,12 @@ def _clock(run: Run, series: list[Series], made: list[Reports]) -> Clock:
         first = position(start, dated, f"{file}: start")
     elif not dated and "t0" in run.files.model.model_fields_set:
         first = t0
-    elif begins := [float(reports.begin[reports.fitted][0]) for reports in made if reports.fitted.any()]:
-        counted = [
-            one.kind != "current" for one, reports in zip(run.observations, made, strict=True) if reports.fitted.any()
-        ]
-        first = min(begin + (discrete and is_count) for begin, is_count in zip(begins, counted, strict=True))
+    elif starts := [
+        float(reports.begin[reports.fitted][0]) + (discrete and one.kind != "current") - _lead(one)
+        for one, reports in zip(run.observations, made, strict=True)
+        if reports.fitted.any()
+    ]:
+        first = min(starts)
     else:
         first = min((float(one.times[0]) for one in series), default=t0)
     if dated:

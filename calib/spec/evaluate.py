@@ -57,6 +57,9 @@ def _value(node: Expression, values: Values, xp: ModuleType) -> Any:
         return xp.power(args[0], int(args[1]) if whole else args[1])
     if node.function in ("min", "max"):
         return functools.reduce(xp.minimum if node.function == "min" else xp.maximum, args)
+    if node.function == "lookup":
+        time, grid, table = args
+        return table[xp.minimum(xp.searchsorted(grid, time), len(grid) - 1)]
     if node.function == "logistic":
         return logistic(args[0], xp)
     return getattr(xp, _ARITHMETIC.get(node.function, node.function))(*args)

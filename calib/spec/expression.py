@@ -36,9 +36,17 @@ TIME = "t"
 PHASE_TIME = "@phase"
 """A time inside the current step of an ODE solver. Jumps are decided by it, so a step's two ends agree on the phase."""
 
+GRID = "@grid"
+"""The run's times, in which a known input is looked up."""
+
 COMPARISONS = frozenset({"<", "<=", ">", ">=", "==", "!="})
 REDUCTIONS = frozenset({"final", "peak", "peak_time", "at"})
 WHOLE_TRAJECTORY = REDUCTIONS | {"total"}
+
+
+def is_supplied(name: str) -> bool:
+    """Whether the engine gives this name its value: the time, or a table over time."""
+    return name == TIME or name.startswith("@")
 
 
 def call(function: str, *args: Expression | float) -> Call:

@@ -10,7 +10,17 @@ from calib.spec.fields import Value
 from calib.spec.files import place
 from calib.spec.priors import Prior, tighter
 from calib.spec.schedules import bound_checks, read_schedule
-from calib.spec.symbols import Check, Role, Symbol, as_written, check_name, reachable, read_expression, read_value
+from calib.spec.symbols import (
+    Check,
+    Role,
+    Symbol,
+    as_written,
+    check_name,
+    is_visible,
+    reachable,
+    read_expression,
+    read_value,
+)
 
 
 @dataclass(frozen=True)
@@ -38,10 +48,10 @@ def gather(files: Files, extra: Mapping[str, Symbol]) -> dict[str, Symbol]:
     model, run = files.model, files.run
     symbols: dict[str, Symbol] = {}
 
-    def add(name: str, symbol: Symbol, may_replace: tuple[Role, ...] = ()) -> None:
+    def add(name: str, symbol: Symbol, may_replace: tuple[Role, ...] = (), *, own: bool = False) -> None:
         if name in symbols and symbols[name].role not in may_replace:
             raise InputError(f'{symbol.origin}: "{name}" is the name of a {symbols[name].role} too. Choose another.')
-        if symbol.role != "given":
+        if not own:
             check_name(name, symbol.origin)
         symbols[name] = symbol
 
@@ -57,6 +67,8 @@ def gather(files: Files, extra: Mapping[str, Symbol]) -> dict[str, Symbol]:
             name,
             Symbol("flow", read_expression(flow.rate, origin), origin, about=flow.about, written=as_written(flow.rate)),
         )
+    for name, symbol in extra.items():
+        add(name, symbol, ("parameter",), own=True)
     layers: list[tuple[schema.ModelFile | schema.RunFile, str]] = [(model, files.model_name), (run, files.run_name)]
     for source, file in layers:
         for name, output in source.outputs.items():
@@ -67,9 +79,7 @@ def gather(files: Files, extra: Mapping[str, Symbol]) -> dict[str, Symbol]:
             if source is run and name in run.parameters:
                 raise InputError(f'{origin}: "{name}" is under [parameters] too. Keep one of the two.')
             for key, symbol in read_schedule(name, table, origin, symbols.get(name), discrete=files.discrete).items():
-                add(key, symbol, ("parameter", "schedule"))
-    for name, symbol in extra.items():
-        add(name, symbol, ("parameter",))
+                add(key, symbol, ("parameter", "schedule") if is_visible(key) else ("output",), own=key != name)
     return symbols
 
 

@@ -10,8 +10,19 @@ from calib.spec.expression import ONE, ZERO, Name, call
 from calib.spec.fields import Switch
 from calib.spec.layers import Files, origin_of
 from calib.spec.priors import Prior
+from calib.spec.reporting import Reporting, read_reporting
 from calib.spec.sources import Source, read_source
-from calib.spec.symbols import Check, Extent, Symbol, Symbols, as_written, check_name, read_value, require_constant
+from calib.spec.symbols import (
+    Check,
+    Extent,
+    Symbol,
+    Symbols,
+    as_written,
+    check_name,
+    is_visible,
+    read_value,
+    require_constant,
+)
 
 NOISE_PARAMETERS: Mapping[str, tuple[str, ...]] = {
     "negative_binomial": ("dispersion",),
@@ -50,6 +61,7 @@ class Observation:
     kind: schema.Kind
     of: str
     noise: Noise
+    reporting: Reporting
     offset: float
     trials: str | None
     label: str
@@ -89,17 +101,19 @@ def read_observation(name: str, files: Files, folder: Path) -> tuple[Observation
     if table.kind != "new" and (table.period or table.carried):
         raise InputError(f'{origin}: period and carried are for kind = "new" only. Remove them.')
     keys = [key for key in NOISE_PARAMETERS[family] if key != "autocorrelation" or _correlated(name, table, files)]
+    reporting, symbols = read_reporting(name, table, origin)
     observation = Observation(
         name=name,
         source=read_source(files.run.data, own, table.column, name, folder, origin),
         kind=table.kind,
         of=table.of,
         noise=Noise(family, log_scale, tuple((key, f"{name}_{key}") for key in keys)),
+        reporting=reporting,
         offset=(table.offset or 0.0) if log_scale else 0.0,
         trials=table.trials,
         label=table.label or name.replace("_", " "),
     )
-    symbols = {observation.spread_name: Symbol("given", None, origin)}
+    symbols[observation.spread_name] = Symbol("given", None, origin)
     for key, parameter in observation.noise.parameters:
         file = files.model_name if key in inherited else files.run_name
         symbols[parameter] = _noise_parameter(key, getattr(table, key), observation, file)
@@ -131,7 +145,10 @@ def _noise_parameter(key: str, written: Switch | None, observation: Observation,
 def check_observation(observation: Observation, symbols: dict[str, Symbol], extents: Mapping[str, Extent]) -> None:
     """Check what the series measures, and add to `symbols` the conditions that its noise needs."""
     _check_measured(observation, symbols, extents)
-    for key, name in observation.noise.parameters:
+    delay = observation.reporting.delay
+    for name in observation.reporting.constants:
+        require_constant(Name(name), extents, symbols[name].origin, "this")
+    for key, name in (*observation.noise.parameters, *([("delay", delay.mean)] if delay else [])):
         symbol = symbols[name]
         require_constant(Name(name), extents, symbol.origin, f"the noise's {key}")
         if not isinstance(symbol.value, Prior):
@@ -160,5 +177,5 @@ def _check_measured(observation: Observation, symbols: Symbols, extents: Mapping
     else:
         what = "running total" if extents[of].running else symbols[of].role
         cause = f'this is a {what}, and kind = "{observation.kind}" counts events: a flow or a per-day output'
-    series = [name for name in choices if extents[name].varies]
+    series = [name for name in choices if extents[name].varies and is_visible(name)]
     raise InputError(f"{origin}: {cause}. {suggest(of if of not in symbols else '', series)}")

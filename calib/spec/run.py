@@ -9,15 +9,27 @@ from calib.spec import limits, schema
 from calib.spec.bundled import bundled, locate
 from calib.spec.coordinates import Coordinate, read_coordinates
 from calib.spec.errors import InputError, quoted, suggest
+from calib.spec.expression import Expression
 from calib.spec.files import override, read_toml, shown, validate
 from calib.spec.layers import Files, gather, origin_of, settle
 from calib.spec.observations import Observation, check_observation, read_observation
 from calib.spec.scenarios import Scenario, names_used, read_scenarios
+from calib.spec.schedules import column_name
 from calib.spec.sources import Data, Source, read_source
-from calib.spec.symbols import Symbol, Symbols, classify, read_expression, require_constant
+from calib.spec.symbols import Symbol, Symbols, classify, is_visible, read_expression, require_constant
 from calib.spec.system import Flow
 
 POPULATION = "(population)"
+
+
+@dataclass(frozen=True)
+class KnownInput:
+    """A schedule that reads a column."""
+
+    name: str
+    source: Source
+    lower: Expression | None
+    upper: Expression | None
 
 
 @dataclass(frozen=True)
@@ -34,6 +46,8 @@ class Run:
     """The first is the baseline."""
     points: Mapping[str, Source]
     """The data that a figure draws, by the figure's name."""
+    inputs: Mapping[str, KnownInput]
+    """By the name under which each is supplied."""
 
     @property
     def settings(self) -> schema.RunFile:
@@ -55,7 +69,7 @@ def load_run(name: str, settings: Iterable[str] = ()) -> Run:
     read = [read_observation(key, files, path.parent) for key in files.run.observe]
     observations = tuple(observation for observation, _ in read)
     extra = {key: symbol for _, brought in read for key, symbol in brought.items()}
-    noise_parameters = set(extra)
+    noise_parameters = set(extra) - {f"{key}_fraction" for key in files.run.observe}
     gathered = gather(files, extra)
     roots = [*extra, *names_used(files)]
     if files.model.population is not None:
@@ -81,6 +95,7 @@ def load_run(name: str, settings: Iterable[str] = ()) -> Run:
         observations=observations,
         coordinates=read_coordinates(files, symbols, observations),
         scenarios=scenarios,
+        inputs=_known_inputs(files, path.parent, scenarios),
         points=_check_figures(files, path.parent, scenarios),
     )
 
@@ -121,11 +136,26 @@ def _check_settings(files: Files) -> None:
         raise InputError(f'{file}: [solver] substeps: method = "{run.solver.method}" picks its own steps. Remove one.')
 
 
+def _known_inputs(files: Files, folder: Path, scenarios: tuple[Scenario, ...]) -> dict[str, KnownInput]:
+    schedules = {"": {**files.model.schedules, **files.run.schedules}}
+    schedules |= {name: table.schedules for name, table in files.run.scenarios.items()}
+    symbols = {name: symbol for scenario in scenarios for name, symbol in scenario.symbols.items()}
+    # The window and the counting of `[data]` are the observations'. An input is known beyond them.
+    shared, inputs = files.run.data.model_copy(update={"first": None, "until": None, "count": False}), {}
+    for owner, tables in schedules.items():
+        for name, table in tables.items():
+            column, symbol = column_name(name, owner), symbols.get(name)
+            if table.column is not None and symbol and column[1:] in symbols:
+                source = read_source(shared, table, table.column, name, folder, symbols[column[1:]].origin)
+                inputs[column] = KnownInput(name, source, symbol.lower, symbol.upper)
+    return inputs
+
+
 def _check_figures(files: Files, folder: Path, scenarios: tuple[Scenario, ...]) -> dict[str, Source]:
     """Check what each figure shows, and give the sources of those that draw data."""
     symbols, points = scenarios[0].symbols, {}
     extents = classify(symbols)
-    series = [name for name, extent in extents.items() if extent.varies and name.isidentifier()]
+    series = [name for name, extent in extents.items() if extent.varies and is_visible(name)]
     known = [name for scenario in scenarios for name in (scenario.table, scenario.name)]
     for name, figure in files.run.figures.items():
         origin = f"{files.run_name}: [figures.{name}]"

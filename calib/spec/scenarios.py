@@ -77,7 +77,7 @@ def read_scenarios(files: Files, base: Symbols, noise_parameters: set[str]) -> t
             symbols = {**start, **changed}
             if table.first is not None:
                 symbols = _from_date(
-                    symbols, set(changed), extents, read_expression(table.first, origin), files.discrete
+                    symbols, set(changed) & set(base), extents, read_expression(table.first, origin), files.discrete
                 )
             classify(symbols)
             swept = ", ".join(f"{key}={as_written(value)}" for key, value in chosen.items() if len(lists[key]) > 1)
@@ -122,7 +122,7 @@ def _overrides(
         changed[key] = bounded(key, replace(base[key], role="parameter", value=read(value, origin), origin=origin))
     for key, schedule in table.schedules.items():
         origin = f"{files.run_name}: [scenarios.{name}.schedules.{key}]"
-        changed |= read_schedule(key, schedule, origin, base[key], discrete=files.discrete, read=read)
+        changed |= read_schedule(key, schedule, origin, base[key], discrete=files.discrete, read=read, scenario=name)
     return changed
 
 

@@ -6,9 +6,10 @@ from dataclasses import replace
 
 from calib.spec import schema
 from calib.spec.errors import InputError, quoted
-from calib.spec.expression import PHASE_TIME, TIME, ZERO, Call, Expression, Name, call
+from calib.spec.expression import GRID, PHASE_TIME, TIME, ZERO, Call, Expression, Name, call
 from calib.spec.fields import Value
 from calib.spec.priors import Prior
+from calib.spec.sources import Data
 from calib.spec.symbols import Check, Symbol, read_value
 
 Reader = Callable[[Value, str], Expression | Prior]
@@ -34,11 +35,19 @@ def read_schedule(
     *,
     discrete: bool,
     read: Reader = read_value,
+    scenario: str = "",
 ) -> dict[str, Symbol]:
     """The schedule `name`, and a parameter for each prior in it. They keep the bounds of what it has `replaced`."""
+    like = replaced or Symbol("parameter", None, origin)
+    about, symbol = table.about or like.about, table.symbol or like.symbol
+    like = replace(like, role="parameter", about=about, symbol=symbol, checks=(), written="")
+    if table.column is not None:
+        return _from_column(name, table, origin, like, column_name(name, scenario), discrete)
+    for key in sorted(table.model_fields_set & Data.model_fields.keys()):
+        raise InputError(f"{origin} {Data.model_fields[key].alias or key}: this is for a schedule that reads a column.")
     if (table.values is None) == (table.prior is None):
         raise InputError(
-            f'{origin}: give either values = [...], one for each phase, or prior = "..." to estimate them.'
+            f'{origin}: give either values = [...], one a phase, prior = "..." to estimate them, or column = "...".'
         )
     written = table.values if table.values is not None else [str(table.prior)] * (len(table.changes) + 1)
     if len(written) != len(table.changes) + 1:
@@ -46,15 +55,6 @@ def read_schedule(
             f"{origin}: there are {len(written)} values and {len(table.changes)} changes. "
             "Give one value more than changes: the first holds before any change."
         )
-    like = replaced or Symbol("parameter", None, origin)
-    like = replace(
-        like,
-        role="parameter",
-        about=table.about or like.about,
-        symbol=table.symbol or like.symbol,
-        checks=(),
-        written="",
-    )
     brought: dict[str, Symbol] = {}
 
     def entry(key: str, text: Value, parameter: str, template: Symbol) -> Expression:
@@ -88,6 +88,22 @@ def read_schedule(
         checks.append(Check(call(">", sharpness, 0), f"{origin}: sharpness must be above 0."))
     value = phases(values, changes, discrete=discrete, sharpness=sharpness)
     return {name: replace(like, role="schedule", value=value, origin=origin, checks=tuple(checks)), **brought}
+
+
+def column_name(schedule: str, scenario: str = "") -> str:
+    """The name under which the engine supplies the column that a schedule reads."""
+    return f"@column({schedule}, {scenario})"
+
+
+def _from_column(
+    name: str, table: schema.Schedule, origin: str, like: Symbol, column: str, discrete: bool
+) -> dict[str, Symbol]:
+    for key in sorted(table.model_fields_set & {"values", "prior", "changes", "sharpness"}):
+        raise InputError(f"{origin} {key}: a schedule that reads a column has no phases. Remove one of the two.")
+    # The look-up stands alone, so that no branch of a scenario's switch has a whole table for an input.
+    looked_up = call("lookup", Name(TIME if discrete else PHASE_TIME), Name(GRID), Name(column))
+    schedule = replace(like, role="schedule", value=Name(column[1:]), origin=origin, written=f"column {table.column}")
+    return {name: schedule, column[1:]: Symbol("output", looked_up, origin)}
 
 
 def bound_checks(value: Expression, symbol: Symbol, subject: str) -> list[Check]:

@@ -1,8 +1,8 @@
 """The keys of run, model and priors files, and what each may hold."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, ConfigDict, Field, RootModel
+from pydantic import BeforeValidator, ConfigDict, Field, PlainValidator, RootModel
 
 from calib.spec import limits
 from calib.spec.fields import Moment, Names, Positive, Switch, Table, Value, as_entry, as_list
@@ -46,7 +46,10 @@ Settings = dict[str, Annotated[Setting, BeforeValidator(as_entry)]]
 Quantities = dict[str, Annotated[Quantity, BeforeValidator(as_entry)]]
 
 
-class Schedule(Table):
+class Schedule(Data):
+    """The keys of `[data]` are for a `column`."""
+
+    column: str | None = None
     values: list[Value] | None = None
     prior: str | None = None
     changes: list[Value] = Field(default=[], max_length=limits.PHASES - 1)
@@ -62,6 +65,26 @@ class Flow(Table):
     about: str = ""
 
 
+class Delay(Table):
+    distribution: Literal["gamma", "lognormal"] = "gamma"
+    mean: Value
+    sd: Value
+    longest: int | None = Field(default=None, ge=1, le=1000)
+
+
+def _weekday(value: Any) -> bool | list[float]:
+    if isinstance(value, bool):
+        return value
+    if (
+        isinstance(value, list)
+        and len(value) == 7
+        and all(type(one) in (int, float) and 0 <= one < 1e100 for one in value)
+        and any(value)
+    ):
+        return [float(one) for one in value]
+    raise ValueError("give true to estimate the pattern, or seven numbers from Monday to Sunday")
+
+
 class Reporting(Table):
     """What a model file may say of a series."""
 
@@ -74,6 +97,9 @@ class Reporting(Table):
     autocorrelation: Switch | None = None
     scale: Literal["log", "linear"] | None = None
     offset: Annotated[float, Field(ge=0, allow_inf_nan=False)] | None = None
+    fraction: Switch | None = None
+    delay: Delay | None = None
+    weekday: Annotated[bool | list[float], PlainValidator(_weekday)] = False
     label: str | None = None
 
 

@@ -9,7 +9,6 @@ from typing import Literal, NamedTuple
 from calib.spec import parser
 from calib.spec.errors import InputError, quoted, suggest
 from calib.spec.expression import (
-    PHASE_TIME,
     REDUCTIONS,
     TIME,
     Call,
@@ -18,6 +17,7 @@ from calib.spec.expression import (
     Name,
     Number,
     functions,
+    is_supplied,
     names,
     walk,
 )
@@ -56,7 +56,7 @@ class Symbol:
 
     @property
     def uses(self) -> list[str]:
-        return [name for name in names(*self.parts) if name not in (TIME, PHASE_TIME)]
+        return [name for name in names(*self.parts) if not is_supplied(name)]
 
 
 Symbols = Mapping[str, Symbol]
@@ -102,10 +102,15 @@ def read_value(value: float | datetime.date | str, origin: str) -> Expression | 
     return Prior(tree.function, inner) if isinstance(tree, Call) and tree.function in FAMILIES else tree
 
 
+def is_visible(name: str) -> bool:
+    """Whether a user could write this name. The engine's own, such as `baseline(b)`, are kept out of results."""
+    return parser.NAME.fullmatch(name) is not None
+
+
 def check_name(name: str, origin: str) -> None:
     if name in (TIME, "chain", "draw"):
         raise InputError(f'{origin}: the name "{name}" is reserved. Choose another.')
-    if not parser.NAME.fullmatch(name) or len(name) > 60:
+    if not is_visible(name) or len(name) > 60:
         raise InputError(
             f"{origin}: {quoted(name)} cannot be a name. Use up to 60 letters, digits and _, beginning with a letter."
         )
@@ -125,10 +130,8 @@ def reachable(roots: Iterable[str], uses: Callable[[str], Iterable[str]]) -> set
 def check_known(used: Iterable[str], known: Iterable[str], origin: str) -> None:
     known = list(known)
     for name in used:
-        if name not in known and name not in (TIME, PHASE_TIME):
-            raise InputError(
-                f'{origin}: "{name}" is not defined. {suggest(name, filter(parser.NAME.fullmatch, known))}'
-            )
+        if name not in known and not is_supplied(name):
+            raise InputError(f'{origin}: "{name}" is not defined. {suggest(name, filter(is_visible, known))}')
 
 
 def in_order(symbols: Symbols, *, at_start: bool = False) -> list[str]:
@@ -149,7 +152,7 @@ def in_order(symbols: Symbols, *, at_start: bool = False) -> list[str]:
 
 def extent_of(expression: Expression, extents: Mapping[str, Extent]) -> Extent:
     if isinstance(expression, Name):
-        return Extent(varies=True) if expression.name in (TIME, PHASE_TIME) else extents[expression.name]
+        return Extent(varies=True) if is_supplied(expression.name) else extents[expression.name]
     if not isinstance(expression, Call):
         return Extent()
     if expression.function in REDUCTIONS:

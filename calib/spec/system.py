@@ -26,6 +26,7 @@ from calib.spec.expression import (
     affine,
     call,
     functions,
+    is_supplied,
     names,
     needed,
     rewrite,
@@ -62,8 +63,8 @@ class Dynamics:
     def inputs(self) -> list[str]:
         """The constants that it uses."""
         definitions = (*self.initial, *self.series)
-        own = {TIME, PHASE_TIME, *(name for name, _ in definitions)}
-        return sorted(set(names(*(tree for _, tree in definitions), *self.jumps)) - own)
+        used = names(*(tree for _, tree in definitions), *self.jumps)
+        return sorted({name for name in used if not is_supplied(name)} - {name for name, _ in definitions})
 
 
 Parameters = tuple[tuple[str, Expression | Prior], ...]

@@ -115,7 +115,7 @@ def test_two_lists_give_every_pair(simulated):
 
 def test_a_total_goes_on_from_the_last_report_unless_the_past_changed(fitted):
     def next_day(table, scenario):
-        return rows(table, scenario).query("series == 'cases' and date == '2020-03-21'")["mean"].item()
+        return rows(table, scenario, "2020-03-21").query("series == 'cases'")["mean"].iloc[-1]
 
     last = fitted.forecast.query("series == 'cases'").observed.max()
     for scenario in ("baseline", "double_from"):
