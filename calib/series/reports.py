@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
+from calib.series.periods import periods, usual_gaps
+from calib.series.rules import apply_rules, merged_begins
 from calib.series.series import Series
 from calib.spec import limits
 from calib.spec.errors import InputError
 from calib.spec.observations import Observation
 
-_STEADY = 4
-"""This many equal gaps in a row show how often a series is reported."""
-_ROWS = ("begin", "end", "value", "reported", "trials", "held_out", "fitted")
+_ROWS = ("begin", "end", "value", "reported", "trials", "held_out", "fitted", "passed")
 
 
 @dataclass(frozen=True)
@@ -29,72 +29,53 @@ class Reports:
     trials: Float[np.ndarray, " report"]
     held_out: Bool[np.ndarray, " report"]
     fitted: Bool[np.ndarray, " report"]
+    passed: Bool[np.ndarray, " report"]
+    """The figure is shown but not believed, and the next report that is believed covers its period too."""
     cadence: float
     """The usual time between reports, at the end of the fitted period."""
     opening: float
     """A cumulative series' total at the first `begin`."""
+    notes: tuple[str, ...] = ()
 
     def rows(self, chosen: np.ndarray) -> "Reports":
         changes: dict[str, Any] = {key: getattr(self, key)[chosen] for key in _ROWS}
         return replace(self, **changes)
 
+    @property
+    def anchor(self) -> int:
+        """The last row of the fitted period whose figure is believed."""
+        return int(np.flatnonzero(~self.held_out & ~self.passed & ~np.isnan(self.reported))[-1])
+
+    def totals(self, counts: Float[np.ndarray, "draw report"], *, anchored: bool) -> Float[np.ndarray, "draw report"]:
+        """Running totals from each period's count. If `anchored`, they go on from the last total believed."""
+        totals, anchor = np.empty(counts.shape), self.anchor if anchored else None
+        for row, base in enumerate(np.searchsorted(self.end, self.begin + 1e-9) - 1):
+            before = self.opening if base < 0 else self.reported[base] if base == anchor else totals[:, base]
+            totals[:, row] = before + counts[:, row]
+        return totals
+
 
 def make_reports(series: Series, observation: Observation) -> Reports:
-    """Every report that the file has a row for."""
-    keep = (
-        ~np.isnan(series.values) if observation.kind == "cumulative" or observation.source.keys.carried else slice(None)
-    )
-    end, reported, trials, held_out = (
-        column[keep] for column in (series.times, series.values, series.trials, series.held_out)
-    )
-    # Later rows say nothing of earlier ones, so that holding them out is the same as not having them.
-    usual = _usual_gaps(end[~held_out])
-    cadence = observation.source.keys.period or float(usual[-1])
-    usual = np.append(usual, _usual_gaps(end)[len(usual) :])
-    value, opening = reported, np.nan
-    if observation.kind == "current":
-        begin = end
-    elif observation.kind == "cumulative":
-        begin, value, opening = end[:-1], np.diff(reported), float(reported[0])
-        trials = np.diff(trials) if observation.trials else trials[1:]
-        end, reported, held_out = end[1:], reported[1:], held_out[1:]
-    else:
-        begin = end - _periods(series, end, usual, observation)
-    return Reports(begin, end, value, reported, trials, held_out, ~held_out & ~np.isnan(value), cadence, opening)
-
-
-def _usual_gaps(times: Float[np.ndarray, " row"]) -> Float[np.ndarray, " row"]:
-    """For each row, the gap of the last steady stretch of reports, or else of the first. With none, its own gap."""
-    if len(times) < 2:
-        return np.ones(len(times))
-    gaps = np.diff(times)
-    stretch = np.cumsum(np.append(True, ~np.isclose(gaps[1:], gaps[:-1], rtol=1e-6, atol=0)))
-    steady = np.bincount(stretch)[stretch] >= _STEADY
-    if steady.any():
-        gaps = gaps[np.maximum.accumulate(np.where(steady, np.arange(len(gaps)), np.argmax(steady)))]
-    elif 2 * np.isclose(gaps, gaps.min()).sum() > len(gaps):
-        gaps = np.full_like(gaps, gaps.min())
-    return np.append(gaps[0], gaps)
-
-
-def _periods(
-    series: Series, end: Float[np.ndarray, " row"], usual: Float[np.ndarray, " row"], observation: Observation
-) -> Float[np.ndarray, " row"]:
-    """A count covers the time since the last one, unless that is several usual gaps: then reports are missing."""
-    gaps = np.append(observation.source.keys.period or usual[0], np.diff(end))
-    if observation.source.keys.carried:
-        return gaps
-    if observation.source.keys.period is None:
-        multiple = gaps / usual
-        return np.where((multiple > 1.5) & np.isclose(multiple, np.round(multiple)), usual, gaps)
-    origin = f"{observation.source.origin} period = {observation.source.keys.period:g}"
-    if series.dated and not observation.source.keys.period.is_integer():
-        raise InputError(f"{origin}: give a whole number of days.")
-    if (overlapping := gaps < observation.source.keys.period * (1 - 1e-6)).any():
-        raise InputError(
-            f"{origin}: periods would overlap, as reports are closer than that on {series.when(end[overlapping])}."
-        )
-    return np.full_like(gaps, observation.source.keys.period)
+    """Every report that the file has a row for, with the rules applied."""
+    source, kind = observation.source, observation.kind
+    if kind == "cumulative" or source.keys.carried:
+        series = series.rows(~np.isnan(series.values))
+    end, trials, held_out, usual = series.times, series.trials, series.held_out, usual_gaps(series)
+    cadence = source.keys.period or float(usual[~held_out][-1])
+    lengths, notes = periods(series, usual, source) if kind == "new" else (np.zeros(len(end)), [])
+    value, passed, skipped, said = apply_rules(series, observation, end - lengths)
+    reported, begin, opening = np.where(np.isnan(value), np.nan, series.values), end, np.nan
+    if kind == "new":
+        begin = np.where(passed | held_out, end - lengths, merged_begins(end - lengths, passed))
+    elif kind == "cumulative":
+        # Each total is set against the last one believed. The forecast has no such gaps: see `extend`.
+        base = merged_begins(np.arange(len(end)) - 1, passed)
+        begin, value, opening = end[base], value - value[base], float(reported[0])
+        trials = trials - trials[base] if observation.trials else trials
+    fitted = ~held_out & ~np.isnan(value) & ~passed & ~skipped
+    named = tuple(f"{observation.name}: {note}" for note in (*series.notes, *notes, *said))
+    reports = Reports(begin, end, value, reported, trials, held_out, fitted, passed, cadence, opening, named)
+    return reports.rows(np.arange(kind == "cumulative", len(end)))
 
 
 def screen(reports: Reports, series: Series, observation: Observation, earliest: float) -> tuple[Reports, list[str]]:
@@ -102,7 +83,7 @@ def screen(reports: Reports, series: Series, observation: Observation, earliest:
 
     `earliest` is the earliest time from which the model can give a level or a count.
     """
-    name, noise, notes = observation.name, observation.noise, []
+    name, noise, notes = observation.name, observation.noise, list(reports.notes)
 
     def note(times: np.ndarray, words: str) -> None:
         if len(times):
@@ -126,9 +107,20 @@ def screen(reports: Reports, series: Series, observation: Observation, earliest:
     unusable = np.zeros_like(reports.fitted)
     if noise.counts:
         unusable = value < 0
-        note(reports.end[reports.fitted & unusable], f"negative {what} left out")
+        if (kept := reports.fitted & unusable).any():
+            raise InputError(
+                f"{observation.source.origin}: {noise.family} noise cannot give the negative {what} on "
+                f'{series.when(reports.end[kept])}. Remove the rule that keeps them, or set noise = "normal".'
+            )
         fractional = reports.fitted & (np.abs(value - np.round(value)) > 1e-6)
-        note(reports.end[fractional], f"{what} not whole, though {noise.family} noise is meant for counts")
+        if 2 * fractional.sum() > reports.fitted.sum():
+            raise InputError(
+                f"{observation.source.origin}: most {what} are not whole, such as {value[fractional][0]:g} on "
+                f"{series.when(reports.end[fractional][:1])}, and {noise.family} noise is for counts. For a rate or "
+                'an average, it would give false certainty. Fit the counts themselves, or set noise = "lognormal".'
+            )
+        note(reports.end[fractional], f"{what} not whole, and rounded, as {noise.family} noise is for counts")
+        reports = replace(reports, value=(value := np.where(fractional, np.round(value), value)))
     elif noise.log_scale:
         unusable = value + observation.offset <= 0
         words = f"{what} of 0 or less left out, as they have no logarithm (offset = 1 would keep zeros)"
@@ -166,7 +158,9 @@ def extend(reports: Reports, observation: Observation, horizon: float) -> Report
     if kind == "current":
         reports = replace(reports, begin=reports.end)
     elif kind == "cumulative":
-        begin = np.append(reports.begin[0], reports.end[:-1])
-        reports = replace(reports, begin=begin, value=np.diff(reports.reported, prepend=reports.opening))
+        past = np.arange(len(reports.end)) <= last_fitted
+        begin = np.where(past, reports.begin, np.roll(reports.end, 1))
+        increments = np.diff(np.where(reports.passed, np.nan, reports.reported), prepend=reports.opening)
+        reports = replace(reports, begin=begin, value=np.where(past, reports.value, increments))
     usual_trials = np.round(np.median(reports.trials[reports.fitted]))
     return replace(reports, trials=np.where(reports.trials >= 0, reports.trials, usual_trials))

@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -39,6 +40,10 @@ class Series:
     """The columns that an expression was worked out from."""
     notes: tuple[str, ...] = ()
     """What was left out, merged or assumed in reading."""
+
+    def rows(self, chosen: np.ndarray) -> "Series":
+        changes: dict[str, Any] = {key: getattr(self, key)[chosen] for key in ("times", "values", "trials", "held_out")}
+        return replace(self, **changes, terms={name: values[chosen] for name, values in self.terms.items()})
 
     def when(self, times: Float[np.ndarray, " some"]) -> str:
         """Some times, in words."""

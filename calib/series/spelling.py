@@ -113,7 +113,7 @@ def spell_date(cell: str) -> Spelled | None:
         return None
     digits = [part for part in parts if part.isdigit()]
     lengths, numbers = [len(part) for part in digits], tuple(map(int, digits))
-    if not set(lengths) <= {1, 2, 4} or lengths.count(4) > 1 or any(0 < number - 2200 for number in numbers):
+    if not set(lengths) <= {1, 2, 4} or lengths.count(4) > 1 or any(number > 2200 for number in numbers):
         return None
     if any(length == 4 and number < 1500 for length, number in zip(lengths, numbers, strict=True)):
         return None

@@ -1,0 +1,182 @@
+"""The text of a first run file, from a survey of the data and a model."""
+
+import math
+import textwrap
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from calib.series.combine import toml_key, toml_text
+from calib.series.dates import day_of
+from calib.series.survey import Survey
+from calib.spec import schema
+from calib.spec.errors import InputError, listing
+
+_KINDS = {
+    "new": "each value counts the events since the report before",
+    "cumulative": "each value is a running total",
+    "current": "each value is a level, such as the number now ill",
+}
+_INCOMPLETE_DAYS, _FORECAST_REPORTS, _FORECAST_DAYS = 7, 4, 14
+
+
+def run_file(
+    found: Survey, file: str, title: str, model_name: str, model: schema.ModelFile, priors: Mapping[str, Any]
+) -> str:
+    """`file` and `model_name` are as the run file must name them. `priors` are those that the model brings."""
+    name, measured = _measured(model, found.kind)
+    place = ", ".join(label for labels in found.keys.get("where", {}).values() for label in labels)
+    # In SIR, nothing but the lack of susceptible people ends a wave, and few reach a whole population.
+    own_priors = model_name == "sir"
+    lines = [
+        *_comment("Written by calib init. See to the lines marked EDIT, look over the rest, and then use calib run."),
+        f"title = {toml_text(title)}",
+        f"model = {toml_text(model_name)}",
+        "",
+        *_data(found, file),
+        "",
+        *_observe(found, name, measured, model, own_priors=own_priors),
+        "",
+        "[parameters]",
+        *_required(found, model, priors, place),
+        *(
+            _sir_priors(found)
+            if own_priors
+            else _comment("The other priors are the model's. A line here replaces one.")
+        ),
+        "",
+        "[forecast]",
+        f"days = {max(_FORECAST_REPORTS * found.waves[0].gap, _FORECAST_DAYS * found.series.dated):g}",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _comment(text: str) -> list[str]:
+    printable = "".join(character if character.isprintable() else " " for character in text)
+    return textwrap.wrap(printable, 110, initial_indent="# ", subsequent_indent="# ")
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{toml_key(key)} = {_value(inner)}" for key, inner in value.items()) + " }"
+    if isinstance(value, list):
+        return _value(value[0]) if len(value) == 1 else "[" + ", ".join(map(_value, value)) + "]"
+    return str(value).lower() if isinstance(value, bool) else toml_text(value)
+
+
+def _moment(found: Survey, time: float) -> str:
+    return str(day_of(time)) if found.series.dated else f"{time:.12g}"
+
+
+def _rounded(number: float, digits: int = 2) -> str:
+    return f"{float(f'{number:.{digits}g}'):.12g}"
+
+
+def _data(found: Survey, file: str) -> list[str]:
+    times, (wave, *others) = found.series.times, found.waves
+    lines = ["[data]", f"file = {toml_text(file)}"]
+    lines += [f"{key} = {_value(value)}" for key, value in found.keys.items() if key not in ("where", "count")]
+    if where := found.keys.get("where"):
+        for header, labels in found.labels.items():
+            lines += _comment(f"{header} may also be: {listing(map(toml_text, labels), 12)}.")
+        lines.append(f"where = {_value(where)}" + "  # EDIT: the place or group to fit" * bool(found.labels))
+    for header, labels in found.labels.items() if not where else ():
+        lines += _comment(f"Every {header} is counted: {listing(map(toml_text, labels), 12)}. For one alone:")
+        lines += [f"# where = {_value({header: label})}" for label in labels[:1]]
+    if found.keys.get("count"):
+        days = max(_INCOMPLETE_DAYS * found.series.dated, wave.gap)
+        lines.append("count = true  # each row is one case")
+        lines.append(f"incomplete = {days:g}  # the list's last days are left out, as cases are still coming in")
+    if wave.first > times[0] or wave.last < times[-1]:
+        lines += _comment(
+            f"The file runs from {_moment(found, times[0])} to {_moment(found, times[-1])}. A model with constant "
+            "rates can follow one wave, and this is the tallest. Later rows are held out, and drawn over the forecast."
+        )
+    if others:
+        spans = (f"{_moment(found, other.first)} to {_moment(found, other.last)}" for other in sorted(others))
+        lines += _comment(f"Other waves: {', '.join(spans)}.")
+    lines.append(f"{'# ' * bool(wave.first <= times[0])}from = {_moment(found, wave.first)}")
+    lines.append(f"{'# ' * bool(wave.last >= times[-1])}until = {_moment(found, wave.last)}")
+    return lines
+
+
+def _measured(model: schema.ModelFile, kind: str) -> tuple[str, str]:
+    """A name for the series, and what in the model it measures."""
+    is_level = kind == "current"
+    for name, entry in model.observe.items():
+        if entry.of and (entry.of in model.states or entry.kind == "current") == is_level:
+            return name, entry.of
+    if is_level:
+        return "ill", "I" if "I" in model.states else list(model.states)[len(model.states) // 2]
+    return "cases" if "cases" not in model.observe else "counts", next(iter(model.flows))
+
+
+def _observe(found: Survey, name: str, measured: str, model: schema.ModelFile, *, own_priors: bool) -> list[str]:
+    lines = [f"[observe.{name}]"]
+    if found.other_columns:
+        lines += _comment(f"Other columns of numbers: {listing(map(toml_text, found.other_columns), 12)}.")
+    if found.column is not None:
+        lines.append(f"column = {toml_text(found.column)}")
+    others = " or ".join(f'"{kind}"' for kind in _KINDS if kind != found.kind)
+    lines.append(f'kind = "{found.kind}"  # {_KINDS[found.kind]}; if not, {others}')
+    lines.append(f'of = "{"reported" if own_priors else measured}"  # what these figures measure in the model')
+    values = found.series.values[~np.isnan(found.series.values)]
+    if not np.allclose(values, np.round(values), rtol=0, atol=1e-6):
+        lines.append('noise = "lognormal"  # the values are not whole, so they are not counts')
+    elif name not in model.observe or model.observe[name].noise in (None, "negative_binomial"):
+        lines.append('noise = "negative_binomial"  # counts that scatter more than by chance alone')
+    if own_priors:
+        lines += ["", "[outputs]", f'reported = "share * {measured}"']
+    return lines
+
+
+def _required(found: Survey, model: schema.ModelFile, priors: Mapping[str, Any], place: str) -> list[str]:
+    """A line for each parameter that has no value yet."""
+    wave, lines = found.waves[0], []
+    for name, declared in model.parameters.items():
+        if declared.default is not None or name in priors or name in model.schedules:
+            continue
+        about = " ".join(declared.about.split()) or name
+        if name == model.population and found.population:
+            whose = " ".join(place.split()) or "the place"
+            lines.append(f"{toml_key(name)} = {found.population:.0f}  # EDIT with the place: the population of {whose}")
+        elif name == model.population:
+            guess = 10 ** math.ceil(math.log10(10 * wave.total))
+            lines.append(f"{toml_key(name)} = {guess:_.0f}  # EDIT: the population. This number is only a stand-in")
+        elif declared.time:
+            early = round((2 * wave.first + wave.last) / 3)
+            lines.append(f"{toml_key(name)} = {_moment(found, early)}  # EDIT: {about}. This is only a stand-in")
+        else:
+            lines.append(f"{toml_key(name)} = {_wide_prior(name, declared)}  # EDIT: {about}. This is only a stand-in")
+    return lines
+
+
+def _wide_prior(name: str, declared: schema.Declaration) -> str:
+    lower, upper = declared.lower, declared.upper
+    if lower is not None and upper is not None:
+        return toml_text(f"uniform({lower}, {upper})")
+    if lower in (None, 0) and upper is None:
+        return '"normal(0, 1)"' if lower is None else '"between(0.01, 10)"'
+    if isinstance(bound := upper if lower is None else lower, float):
+        return f'"normal({bound:g}, {max(abs(bound), 1):g})"'
+    raise InputError(f'calib init: the model gives "{name}" no default, and none can be made up. Give it a default.')
+
+
+def _sir_priors(found: Survey) -> list[str]:
+    """Priors on what the data can tell, scaled to the wave."""
+    wave, dated = found.waves[0], found.series.dated
+    unit = "days" if dated else "units of the data's time"
+    # With numbers for times, a case lasts from a fifth of a report to three. Otherwise a slow wave allows a long illness.
+    shortest, longest = (2, min(max(14, 0.5 / max(wave.growth, 1e-9)), 30)) if dated else (wave.gap / 5, 3 * wave.gap)
+    seen = wave.opening if found.kind == "current" else wave.opening * math.sqrt(shortest * longest)
+    return [
+        *_comment("Priors. between(a, b) says that you are 95% sure of that range. Narrow any that you know better."),
+        f'infectious_period = "between({_rounded(shortest)}, {_rounded(longest)})"  # in {unit}',
+        'reproduction = "between(1.05, 4)"  # infections for each case at the start',
+        'share = { prior = "between(0.001, 0.7)", lower = 0, upper = 1 }  # the share of infections that is reported',
+        f'seen_at_start = "between({_rounded(seen / 30, 1)}, {_rounded(seen * 30, 1)})"  # reported cases infectious then',
+        'gamma = "1 / infectious_period"',
+        'beta = "reproduction * gamma"',
+        'I0 = "N * seen_at_start / (share * N + seen_at_start)"  # nearly seen_at_start / share, and never above N',
+    ]
