@@ -60,7 +60,7 @@ def simulate(
     peaks = _peak_outputs(system, number_names)
     parts: dict[tuple[str, str], list[np.ndarray]] = {}
     if series or any(name not in constants for name in number_names):
-        for paths in _solve(study, system, constants, solver, length or study.length(scenario)):
+        for paths in _solve(study, system, constants, count, solver, length or study.length(scenario)):
             found = {("numbers", name): paths.number(name) for name in number_names}
             found |= {("series", name): _shown(paths, name) for name in series_names}
             found |= {("peaks", name): paths.peak(of)[1][:, 0] for name, of in peaks.items()}
@@ -113,15 +113,17 @@ def _shown(paths: Paths, name: str) -> ByTime:
     return per_day
 
 
-def _solve(study: Study, system: System, constants: Draws, fitted_with: Solver, length: int) -> Iterator[Paths]:
-    dynamics, times, count = system.dynamics, study.times[:length], len(next(iter(constants.values())))
+def _solve(
+    study: Study, system: System, constants: Draws, count: int, fitted_with: Solver, length: int
+) -> Iterator[Paths]:
+    dynamics, times = system.dynamics, study.times[:length]
     refinement = 1 if dynamics.discrete else -(-_LEAST_KNOTS // padded_length(len(study.times)))
     fine = np.interp(np.arange((length - 1) * refinement + 1) / refinement, np.arange(length), times)
     fine = pad(fine, padded_length(len(study.times)) * refinement)
     tables = {name: pad(table) for name, table in study.tables.items()}
     stiff = "stiff" in (fitted_with.method, study.run.settings.solver.method)
     solvers = [Solver("refined", rtol=_RTOL)] * (not stiff) + [Solver("stiff", rtol=_RTOL / 10)]
-    inputs = np.array([constants[name] for name in dynamics.inputs]).reshape(-1, count).T
+    inputs = np.array([constants[name] for name in dynamics.inputs]).reshape(len(dynamics.inputs), count).T
     batch = 1 if count == 1 else _BATCH
     at_once = batch * max(_VALUES_AT_ONCE // (batch * len(fine) * (len(dynamics.states) + len(dynamics.series))), 1)
 
