@@ -18,7 +18,7 @@ from calib.spec.evaluate import Values, define, evaluate
 from calib.spec.expression import Call, Name, needed
 from calib.spec.observations import Observation
 from calib.spec.priors import Prior
-from calib.spec.scenarios import BASELINE, fitted
+from calib.spec.scenarios import BASELINE, fitted, switched
 from calib.spec.symbols import is_visible
 from calib.spec.system import Dynamics, System
 
@@ -56,13 +56,13 @@ def simulate(
     constants = {name: np.broadcast_to(np.asarray(value, float), count) for name, value in known.items()}
     shown = [name for name in study.run.symbols if is_visible(name)]
     number_names = [name for name in shown if system.symbols[name].role == "output" and not system.extents[name].varies]
-    series_names = [name for name in shown if series and system.extents[name].varies]
+    drawn = _series_shown(study, system, shown) if series else {}
     peaks = _peak_outputs(system, number_names)
     parts: dict[tuple[str, str], list[np.ndarray]] = {}
     if series or any(name not in constants for name in number_names):
         for paths in _solve(study, system, constants, count, solver, length or study.length(scenario)):
             found = {("numbers", name): paths.number(name) for name in number_names}
-            found |= {("series", name): _shown(paths, name) for name in series_names}
+            found |= {("series", name): _shown(paths, source) for name, source in drawn.items()}
             found |= {("peaks", name): paths.peak(of)[1][:, 0] for name, of in peaks.items()}
             for observation in study.run.observations if series else ():
                 found["measured", observation.name] = _measured(study, paths, observation)
@@ -83,6 +83,19 @@ def summary_figures(study: Study, draws: Draws, solver: Solver) -> Draws:
     varying = [name for name, symbol in system.symbols.items() if symbol.role == "parameter" and name in draws]
     parameters = {name: draws[name] for name in varying if name not in system.fixed}
     return parameters | simulate(study, BASELINE, draws, solver, series=False).numbers
+
+
+def _series_shown(study: Study, system: System, shown: list[str]) -> dict[str, str]:
+    """What changes over time here or in the baseline, with the name under which this scenario has its series."""
+    found = {}
+    for name in shown:
+        if system.symbols[name].role == "parameter" and switched(name) in system.symbols:
+            found[name] = switched(name)
+        elif system.extents[name].varies or (
+            study.system.extents[name].varies and system.symbols[name].role != "output"
+        ):
+            found[name] = name
+    return found
 
 
 def _peak_outputs(system: System, outputs: list[str]) -> dict[str, Any]:

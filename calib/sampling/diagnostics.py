@@ -31,7 +31,9 @@ def convergence(draws: ByChain, *, must_move: bool) -> Convergence:
     else:
         with np.errstate(all="ignore"):
             bulk, tail = array_stats.ess(draws, method="bulk"), array_stats.ess(draws, method="tail", prob=(0.05, 0.95))
-            figures = np.array([bulk, tail, array_stats.rhat(draws, method="rank")], dtype=float)
+            # ArviZ's R-hat needs two chains, so a lone one is set against itself.
+            chains = draws if len(draws) > 1 else draws[0, draws.size % 2 :].reshape(2, -1)
+            figures = np.array([bulk, tail, array_stats.rhat(chains, method="rank")], dtype=float)
     return Convergence(*map(float, np.where(np.isnan(figures) & must_move, (0, 0, np.inf), figures)))
 
 

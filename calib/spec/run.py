@@ -108,8 +108,11 @@ def _read_files(path: Path, documents: dict[str, Any]) -> Files:
     model_path = locate("models", run.model, path.parent, origin_of(file, "model", value=run.model))
     documents["model"] = read_toml(model_path)
     model = validate(schema.ModelFile, documents["model"], shown(model_path))
-    # A user's own "sir.toml" is not the bundled model, and does not get its priors unasked.
-    priors_path = bundled("priors").get(run.model)
+    # A user's own "sir.toml" does not get the priors of the bundled model unasked, unless it is that model.
+    namesake = bundled("models").get(model_path.stem)
+    priors_path = (
+        bundled("priors").get(model_path.stem) if namesake and read_toml(namesake) == documents["model"] else None
+    )
     if run.priors is not None:
         priors_path = locate("priors", run.priors, path.parent, origin_of(file, "priors", value=run.priors))
     documents["priors"] = read_toml(priors_path) if priors_path else {}

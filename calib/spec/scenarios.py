@@ -35,6 +35,11 @@ def fitted(name: str) -> str:
     return f"{BASELINE}({name})"
 
 
+def switched(name: str) -> str:
+    """The name of the series that is the baseline's `name` until a scenario's `from`, and the scenario's after."""
+    return f"switched({name})"
+
+
 def names_used(files: Files) -> list[str]:
     """What the scenarios' expressions use, so that a parameter brought in for them alone is kept."""
     used = []
@@ -157,7 +162,7 @@ def _from_date(
         is_tied = name in before and _copied(symbols[name], before[name]) and set(symbols[name].uses) & set(affected)
         if name in changed or is_tied:
             affected.append(name)
-    switched = {name: Name(f"switched({name})") for name in affected if extents[name].constant}
+    switches = {name: Name(switched(name)) for name in affected if extents[name].constant}
 
     def inside_reductions(node: Expression) -> Expression | None:
         if isinstance(node, Call) and node.function in REDUCTIONS:
@@ -166,15 +171,15 @@ def _from_date(
         return None
 
     def in_series(node: Expression) -> Expression | None:
-        return switched.get(node.name) if isinstance(node, Name) else inside_reductions(node)
+        return switches.get(node.name) if isinstance(node, Name) else inside_reductions(node)
 
     result = dict(symbols)
     for name, symbol in symbols.items():
         if name in affected:
-            new = Name(name) if name in switched else symbol.parts[0]
+            new = Name(name) if name in switches else symbol.parts[0]
             switch = phases([Name(fitted(name)), new], [first], discrete=discrete)
-            if name in switched:
-                result[switched[name].name] = Symbol("schedule", switch, symbol.origin)
+            if name in switches:
+                result[switches[name].name] = Symbol("schedule", switch, symbol.origin)
             else:
                 result[name] = replace(symbol, value=switch)
         elif symbol.role == "state":

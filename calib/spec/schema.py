@@ -138,7 +138,7 @@ class Figure(Table):
 
 
 class Sampler(Table):
-    chains: int = Field(default=4, ge=2, le=limits.CHAINS)
+    chains: int = Field(default=4, ge=1, le=limits.CHAINS)
     warmup: int = Field(default=500, ge=0, le=limits.DRAWS)
     draws: int | None = Field(default=None, ge=4)
     seed: int = Field(default=1, ge=0, lt=2**63)

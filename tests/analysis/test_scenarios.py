@@ -137,3 +137,7 @@ def test_the_effect_in_words_is_the_ratio_of_totals(fitted):
     totals = [trajectory(fitted, "growth", scenario).sum() for scenario in ("double", "baseline")]
     assert (effect["label"], effect["of"]) == ("cases", "total")
     assert effect["low"] < effect["median"] == pytest.approx(totals[0] / totals[1], rel=0.03)
+
+
+def test_a_parameter_changed_from_a_date_is_shown_over_time(simulated):
+    assert list(ratio(simulated, "double_from", "speed")["mean"][[23, 24]]) == pytest.approx([1, 2])

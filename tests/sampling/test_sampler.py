@@ -106,3 +106,12 @@ def test_chains_that_cannot_cross_between_modes_disagree():
 def test_a_parameter_that_never_moves_has_the_worst_figures():
     assert convergence(np.ones((4, 100)), must_move=True) == (0, 0, np.inf)
     assert np.isnan(convergence(np.ones((4, 100)), must_move=False)).all()
+
+
+def test_a_lone_chain_is_judged_against_itself():
+    noise = np.random.default_rng(0).standard_normal((1, 2001))
+    assert (
+        convergence(noise, must_move=True).r_hat
+        < 1.01
+        < convergence(noise + np.linspace(0, 1, 2001), must_move=True).r_hat
+    )

@@ -9,11 +9,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from calib import InputError
 from calib.spec.clock import Clock
 from calib.spec.evaluate import evaluate
 from calib.spec.expression import affine
 from calib.spec.parser import parse
-from tests.support import study, write
+from tests.support import ROOT, study, write
 
 
 @pytest.mark.parametrize(
@@ -92,3 +93,14 @@ def test_a_prior_schedule_has_one_value_a_phase_which_a_run_can_fix():
 def test_parameters_that_a_replaced_schedule_leaves_unused_are_dropped():
     system = study("india-recurrence", "parameters.alpha=0.1", "outputs={}", "scenarios={}", "figures={}").system
     assert not {"a", "b", "c", "t_lockdown"} & set(system.symbols)
+
+
+def test_only_an_unchanged_copy_of_a_bundled_model_gets_its_priors(tmp_path):
+    path = write(tmp_path, 'model = "sir.toml"\n[parameters]\nN = 100\n[forecast]\ndays = 5')
+    (tmp_path / "sir.toml").write_text(
+        text := (ROOT / "models" / "sir.toml").read_text(encoding="utf-8"), encoding="utf-8"
+    )
+    assert list(study(path).system.unknowns) == ["I0", "beta", "gamma"]
+    (tmp_path / "sir.toml").write_text(text.replace("gamma * I", "gamma * I / 7"), encoding="utf-8")
+    with pytest.raises(InputError, match="has no value"):
+        study(path)

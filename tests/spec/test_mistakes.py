@@ -107,7 +107,7 @@ def test_the_files_are_sound_until_a_mistake_is_put_in(tmp_path):
         ("start=1900-01-01", ["time steps"]),
         ("forecast.until=2020-03-02", ["too early"]),
         ("forecast={days=3,until=2020-04-01}", ["both"]),
-        ("sampler.chains=1", ["[sampler] chains", "2"]),
+        ("sampler.chains=0", ["[sampler] chains", "1"]),
         ("sampler.draws=1.5", ["whole number"]),
         ("sampler.draws=900000", ["at most"]),
         ("solver={method='stiff',substeps=2}", ["own steps"]),

@@ -13,13 +13,13 @@ FITTED = ["india-recurrence", "india-allometric", "india-seir", "india-seir-phas
 FITTED += [f"{country}-sair" for country in ("france", "spain", "italy", "switzerland")]
 
 
-def coverage(result, level):
+def coverage(result, level, reports=slice(None)):
     (name,) = result.record["series"]
     observed = result.posterior["observed_data"][name].values
     low, high = np.quantile(
         result.posterior["posterior_predictive"][name].values, [0.5 - level / 2, 0.5 + level / 2], axis=(0, 1)
     )
-    return np.mean((observed >= low) & (observed <= high))
+    return np.mean(((observed >= low) & (observed <= high))[reports])
 
 
 @pytest.mark.parametrize(
@@ -34,7 +34,12 @@ def test_it_passes_and_its_bands_hold_the_data(name, seed):
     )
     assert result.verdict["sampling"] == "pass", result.findings
     assert wide >= 0.85
-    assert 0.35 <= narrow <= 0.7
+    if name == "india-recurrence":
+        # Too wide, for the reason on the model's page: one dispersion must serve weeks of very different noise.
+        assert narrow >= 0.35
+        assert coverage(result, 0.5, slice(None, 40)) < 0.55 < 0.85 < coverage(result, 0.5, slice(-40, None))
+    else:
+        assert 0.35 <= narrow <= 0.7
 
 
 def assert_near(result, reference):
