@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +20,8 @@ _TOTAL = re.compile(
     r"\b(?:totale?s?|subtotal|gesamt|insgesamt|summe|totaal|ensemble)\b"
     r"|^(?:all|alle|tous|todos|tutti|sum|overall|world|global|national|both)(?:$| (?:ages?|\w+e?s)$)|^0+\+$"
 )
-_LABEL_WORDS = {"id", "code", "codice", "fips", "age", "year", "region", "location", "group"}
+PLACE_WORDS = {"country", "state", "region", "province", "district", "county", "city", "place", "location", "area"}
+_LABEL_WORDS = {"id", "code", "codice", "fips", "age", "year", "group", *PLACE_WORDS}
 
 When = Callable[[np.ndarray], str]
 ByPart = Float[np.ndarray, "time part"]
@@ -69,6 +70,8 @@ def combine(entries: Entries, values: Float[np.ndarray, " entry"], keys: Data, o
     slot = moment * parts + part
     by_part, notes = _once(entries, values, slot, len(times) * parts, keys, when)
     by_part = by_part.reshape(len(times), parts)
+    if not notes:
+        notes += _mixed_places(entries, values, keys)
     if parts == 1:
         return Column(times, by_part[:, 0], notes)
     for index, one in zip(columns, labels, strict=True):
@@ -108,10 +111,27 @@ def _once(
     return kept, [f"Rows that repeat {len(repeated)} date(s) {how}: {when(repeated)}."]
 
 
-def telling_apart(entries: Entries, slot: np.ndarray, among: np.ndarray) -> list[tuple[int, Distinct]]:
+def _mixed_places(entries: Entries, values: np.ndarray, keys: Data) -> list[str]:
+    """Rows of several places that never share a date meet in no conflict."""
+    table, rows = entries.table, entries.rows[~np.isnan(values)]
+    for index in entries.layout.others(table) if not keys.where and not keys.sum_over else ():
+        if (
+            PLACE_WORDS & set(words(table.headers[index]))
+            and len(texts := distinct(table.column(index)[rows]).texts) > 1
+        ):
+            return [
+                f"The rows come from more than one {quoted(table.headers[index])} ({listing(map(quoted, texts))}), "
+                "and were read as one series. Set where to keep to one."
+            ]
+    return []
+
+
+def telling_apart(
+    entries: Entries, slot: np.ndarray, among: np.ndarray, without: Collection[int] = ()
+) -> list[tuple[int, Distinct]]:
     """Few columns of labels that together tell apart the entries `among` that share a slot, the most telling first."""
     table = entries.table
-    others = entries.layout.others(table)
+    others = [index for index in entries.layout.others(table) if index not in without]
     candidates = [i for i in others if not holds_numbers(table, i) or _LABEL_WORDS & set(words(table.headers[i]))]
     table.load(candidates)
     labels = {index: distinct(table.column(index)[entries.rows[among]]) for index in candidates}

@@ -46,6 +46,8 @@ def standstills(counts: Values, lengths: Values) -> Iterator[tuple[int, int, boo
         before, after = rates[max(start - _NEAR, 0) : start], rates[stop + 1 : stop + 1 + _NEAR]
         if not len(before) or (len(before) < 3 and len(after) < 3):
             continue
+        # Fewer zeros than a week's at the very end may be the wait for the next report.
+        after = after if after.any() or len(after) == _NEAR else after[:0]
         ended = stop == len(counts)
         rate = min(
             before[-1], *([] if ended else [rates[stop]]), *(side.mean() for side in (before, after) if len(side))
@@ -92,10 +94,10 @@ def zeroed_totals(totals: Values) -> Bool[np.ndarray, " report"]:
     return (totals == 0) & (np.maximum.accumulate(totals) > 0)
 
 
-def rises_only(values: Values) -> bool:
-    """Whether there are enough steps to tell, and all but one in twenty go up."""
+def rises_only(values: Values, but: float = 0.05) -> bool:
+    """Whether there are enough steps to tell, and all `but` a share of them go up."""
     steps = np.diff(values[~zeroed_totals(values)])
-    return bool((steps > 0).sum() >= _NEAR and (steps < 0).sum() <= (steps != 0).sum() // 20)
+    return bool((steps > 0).sum() >= _NEAR and (steps < 0).sum() <= but * (steps != 0).sum())
 
 
 def levels_off(values: Values) -> bool:

@@ -52,7 +52,8 @@ def find_header(rows: Sequence[Row], expected: Collection[str]) -> int | None:
     usual = fills.most_common(1)[0][0] if fills else 1
     best, best_rank = None, (False, False, 0)
     for index, row in enumerate(rows[:_TITLE_ROWS]):
-        named = _fill(row) >= min(usual, 2) and any(fold(cell) in known for cell in row)
+        heads_dates = not is_data[index] and any(map(spell_date, row))
+        named = _fill(row) >= min(usual, 2) and (heads_dates or any(fold(cell) in known for cell in row))
         if is_data[index] and not (named and not best_rank[1] and not any(map(spell_date, row))):
             # Facts such as "Updated, 1 May 2020" may stand above the header, but not several alike under a full row.
             alike = [_shape(other) == _shape(row) for other in rows[index + 1 : index + 3]]

@@ -81,7 +81,7 @@ def _check_blanks(series: Series, usual: Times, source: Source) -> None:
         if stop - start >= _STEADY - 1:
             raise InputError(
                 f"{source.origin}: from {series.when(series.times[rows[[start + 1]]])} there is one value a week, with "
-                "empty days between. Set carried = true if each is the whole week's count, or false if it is one day's."
+                "empty days between. Set carried = true if each is the week's count, or false if it is one day's."
             )
 
 
@@ -91,7 +91,7 @@ def _rhythm(series: Series, lengths: Times) -> list[str]:
     if series.unit == "months" or not changes.any():
         return []
     return [
-        f"reports cover from {lengths.min():g} to {lengths.max():g} {'days' if series.dated else 'units of time'}, each "
-        f"taken as all the time since the one before. The first change is on {series.when(times[changes][:1])}. "
+        f"reports cover from {lengths.min():g} to {lengths.max():g} {'days' if series.dated else 'units of time'}, "
+        f"each taken as all the time since the one before. The first change is on {series.when(times[changes][:1])}. "
         "If all cover the same length, set period to it."
     ]

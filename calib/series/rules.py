@@ -211,7 +211,7 @@ class _Rules:
             rows, name = self.believed(), quoted(name)
             if len(rows) >= _LONG_FREEZE and not values[rows].any():
                 self.notes.append(f"{name} is 0 throughout. Check that it was reported at all.")
-            if not faults.rises_only(values[rows]):
+            if not faults.rises_only(values[rows], but=0.15):
                 continue
             self.rule("zeros", rows[faults.zeroed_totals(values[rows])], f"{name} drops to 0", "left out", marks)
             rows = self.believed()

@@ -167,7 +167,7 @@ def _sir_priors(found: Survey) -> list[str]:
     """Priors on what the data can tell, scaled to the wave."""
     wave, dated = found.waves[0], found.series.dated
     unit = "days" if dated else "units of the data's time"
-    # With numbers for times, a case lasts from a fifth of a report to three. Otherwise a slow wave allows a long illness.
+    # A slow wave allows a long illness. With numbers for times, a case lasts from a fifth of a report to three.
     shortest, longest = (2, min(max(14, 0.5 / max(wave.growth, 1e-9)), 30)) if dated else (wave.gap / 5, 3 * wave.gap)
     seen = wave.opening if found.kind == "current" else wave.opening * math.sqrt(shortest * longest)
     return [
@@ -175,7 +175,7 @@ def _sir_priors(found: Survey) -> list[str]:
         f'infectious_period = "between({_rounded(shortest)}, {_rounded(longest)})"  # in {unit}',
         'reproduction = "between(1.05, 4)"  # infections for each case at the start',
         'share = { prior = "between(0.001, 0.7)", lower = 0, upper = 1 }  # the share of infections that is reported',
-        f'seen_at_start = "between({_rounded(seen / 30, 1)}, {_rounded(seen * 30, 1)})"  # reported cases infectious then',
+        f'seen_at_start = "between({_rounded(seen / 30, 1)}, {_rounded(seen * 30, 1)})"  # reported cases then ill',
         'gamma = "1 / infectious_period"',
         'beta = "reproduction * gamma"',
         'I0 = "N * seen_at_start / (share * N + seen_at_start)"  # nearly seen_at_start / share, and never above N',

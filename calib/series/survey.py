@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from calib.series import faults
-from calib.series.combine import find_total, telling_apart
+from calib.series.combine import PLACE_WORDS, find_total, telling_apart
 from calib.series.layout import Entries, Layout, choose, date_columns, find_layout, holds_numbers
 from calib.series.series import Series, read_series
 from calib.series.spelling import is_number, plain, words
@@ -33,7 +33,6 @@ _POPULATION = r"^(?:pop|population|popolazione|poblacion|bevolkerung|(?:anz )?ei
 _NEW = r"\b(?:new|daily|weekly|nuovi|nouve\w+|nuev\w+|neue?|taeglich|incident)\b"
 _TOTAL = r"\b(?:n?cum\w*|kum\w*|acum\w*|total\w*|sum)\b"
 _LEVEL = r"\b(?:current\w*|active|prevalence|occup\w+|beds?|in hospital|icu|hospitali[sz]ed|hospitalises|ricoverati)\b"
-_PLACE = r"country|state|region|province|district|county|city|place|location|area|kreis|land"
 _ONSET = r"onset|sympt|sintom|erkrank"
 
 
@@ -119,7 +118,9 @@ def _is_line_list(entries: Entries, candidates: list[int]) -> bool:
 
 def _groups(table: Table, layout: Layout, data: Data) -> dict[str, list[str]]:
     """The column of a line list that most likely holds places, with its labels."""
-    found = [index for index in layout.others(table) if _says(_PLACE, table.headers[index]) and not data.where]
+    found = [
+        index for index in layout.others(table) if PLACE_WORDS & set(words(table.headers[index])) and not data.where
+    ]
     return {table.headers[index]: sorted(filter(None, distinct(table.column(index)).texts)) for index in found[:1]}
 
 
@@ -128,26 +129,31 @@ def _choose_place(
 ) -> dict[str, list[str]]:
     """Add to `where` until one row is left for each time: the total if there is one, or else the largest."""
     choices: dict[str, list[str]] = {}
+    # A wide table leaves a column such as the province empty for places that it does not divide.
+    divisions = [
+        index
+        for index in (layout.others(table) if layout.dated else ())
+        if not holds_numbers(table, index) and len(table.first_cells(index)) < len(table.sample)
+    ]
+    fixed = {table.find(name) for name in keys.get("where", ())}
+    if divisions and "sum_over" not in keys and divisions[0] not in fixed:
+        keys["sum_over"] = [table.headers[divisions[0]]]
     while True:
         data = validate(Data, keys, origin)
         entries = choose(table, layout, data, origin)
-        values = entries.numbers(column, data)
-        slot = moment = pd.factorize(entries.times)[0]
-        for name in data.sum_over:
-            slot = pd.factorize(
-                slot * len(slot) + distinct(table.column(table.index(name, origin))[entries.rows]).codes
-            )[0]
+        values, moment = entries.numbers(column, data), pd.factorize(entries.times)[0]
         given = np.flatnonzero(~np.isnan(values))
-        apart = telling_apart(entries, slot, given) if len(given) else []
-        apart = [pair for pair in apart if table.headers[pair[0]] not in data.where]
-        if not apart or pd.Series(values[given]).groupby(slot[given]).nunique().max() == 1:
+        settled = [table.index(name, origin) for name in (*data.where, *data.sum_over)]
+        if summed := settled[len(data.where) :]:
+            # A code that goes with the parts of a sum would choose one of them.
+            table.load(others := layout.others(table))
+            parts = {index: distinct(table.column(index)[entries.rows]).codes for index in {*others, *summed}}
+            settled += [index for index in others if any(np.array_equal(parts[index], parts[one]) for one in summed)]
+        apart = telling_apart(entries, moment, given, settled) if len(given) else []
+        if not apart or pd.Series(values[given]).groupby(moment[given]).nunique().max() == 1:
             return choices
-        # A country before its provinces, which are often left empty.
         index, (codes, texts) = min(apart, key=lambda pair: "" in pair[1].texts)
         header = table.headers[index]
-        if "" in texts and layout.dated:
-            keys["sum_over"] = [*data.sum_over, header]
-            continue
         by_label = pd.Series(values[given]).groupby([moment[given], codes]).sum().unstack(fill_value=0).to_numpy()
         sizes = by_label.sum(axis=0)
         chosen = find_total(by_label, texts)

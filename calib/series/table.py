@@ -77,7 +77,7 @@ class Table:
 
     def find(self, name: str) -> int | None:
         """The column with this header, or failing that with it in another letter case or spacing."""
-        for same in (str, fold, lambda text: re.sub("[ _]", "", fold(text))):
+        for same in (str, fold, lambda text: re.sub(r"(?<=\w)[ _](?=\w)", "", fold(text))):
             found = [index for index, header in enumerate(self.headers) if same(header) == same(name)]
             if len(found) > 1:
                 raise InputError(f"{self.file}: {len(found)} columns are headed {quoted(name)}. Rename all but one.")

@@ -8,7 +8,7 @@ import pandas as pd
 from calib.series import faults
 from calib.series.series import Series
 
-_REBOUND, _FOOT = 1.6, 0.02
+_REBOUND, _FOOT = 1.6, 0.05
 """A wave ends where the series rises again by this factor, or falls to this share of its peak."""
 _FEWEST_REPORTS, _MOST_WAVES = 10, 6
 

@@ -71,7 +71,9 @@ def _decode(raw: bytes, file: str) -> str:
         if "\ufffd" not in str(tomllib.loads(text)):
             return text
     lines = [
-        (line.lstrip().startswith("#"), number) for number, line in enumerate(text.split("\n"), 1) if "\ufffd" in line
+        ("\ufffd" not in line.partition("#")[0], number)
+        for number, line in enumerate(text.split("\n"), 1)
+        if "\ufffd" in line
     ]
     raise InputError(f"{file}, line {min(lines)[1]}: this is not UTF-8 text. Save the file again as UTF-8.")
 
@@ -177,7 +179,7 @@ def validate(schema: type[Schema], document: Mapping[str, Any], file: str) -> Sc
     if kind == "missing":
         raise InputError(f"{place(file, *keys)} is missing. Add it.")
     if kind == "literal_error":
-        cause = "this is not a choice. " + suggest(str(value), re.findall(r"'(\w+)'", error["ctx"]["expected"]))
+        cause = "this is not a choice. " + suggest(str(value), re.findall(r"'([^']+)'", error["ctx"]["expected"]))
     elif kind in _WANTED:
         cause = f"give {_WANTED[kind]}."
     else:

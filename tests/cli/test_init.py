@@ -1,0 +1,121 @@
+import datetime
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from calib.cli.main import main
+from calib.spec.bundled import bundled
+from tests.support import ROOT, run, study, summary
+
+REAL = ROOT.parent / "shared" / "data" / "real"
+DATES = pd.date_range("2020-03-01", periods=80)
+WAVE = np.random.default_rng(1).poisson(2 + 200 * np.exp(-(((np.arange(80) - 40) / 15) ** 2)))
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder_of_its_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def init(table, *options):
+    pd.DataFrame(table).to_csv("counts.csv", index=False)
+    assert main(["init", "counts.csv", *options]) == 0
+    return tomllib.loads(Path("counts.toml").read_text("utf-8"))
+
+
+@pytest.mark.parametrize(
+    ("columns", "column", "kind"),
+    [
+        ({"deaths": WAVE // 9, "cases_per_100k": WAVE / 7, "cases": WAVE}, "cases", "new"),
+        ({"id": range(80), "y": np.cumsum(WAVE)}, "y", "cumulative"),
+        ({"currently in hospital": WAVE}, "currently in hospital", "current"),
+        ({'rate "a"\\b': WAVE / 7}, 'rate "a"\\b', "new"),
+    ],
+)
+def test_column_and_kind(columns, column, kind):
+    (observe,) = init({"when": DATES, **columns})["observe"].values()
+    assert (observe["column"], observe["kind"]) == (column, kind)
+    assert study("counts.toml").observed[0].reports.fitted.sum() > 50
+
+
+def test_takes_the_total_and_its_population():
+    places = {"North": (WAVE, 1000), "South": (2 * WAVE, 50_000), "Aland": (3 * WAVE, 51_000)}
+    frames = [{"date": DATES, "region": name, "population": size, "n": n} for name, (n, size) in places.items()]
+    table = pd.concat(map(pd.DataFrame, frames))
+    written = init(table)
+    assert (written["data"]["where"], written["parameters"]["N"]) == ({"region": "Aland"}, 51_000)
+    assert init(table, "--force", "--where", "region=South")["parameters"]["N"] == 50_000
+    assert Path("counts.toml").read_text().count("# EDIT") == 1
+
+
+def test_takes_the_tallest_wave_of_weekly_data():
+    weeks = np.arange(156)
+    counts = 20 + sum(top * np.exp(-(((weeks - at) / 6) ** 2)) for at, top in ((26, 900), (78, 3000), (130, 1500)))
+    written = init({"date": pd.date_range("2021-01-02", periods=156, freq="7D"), "value": counts.round()})
+    peak = datetime.date(2021, 1, 2) + datetime.timedelta(weeks=78)
+    assert 70 <= (peak - written["data"]["from"]).days <= 140
+    assert 70 <= (written["data"]["until"] - peak).days <= 140
+    assert written["forecast"]["days"] == 28
+
+
+def test_line_list_is_counted_by_onset():
+    onsets = DATES.repeat(WAVE)
+    written = init(
+        {"case_id": range(len(onsets)), "age": 30, "reported": onsets + pd.Timedelta(days=3), "onset": onsets}
+    )
+    assert (written["data"]["count"], written["data"]["time"], written["data"]["incomplete"]) == (True, "onset", 7)
+
+
+def test_wide_table_sums_a_country_s_provinces():
+    totals = {
+        f"{day:%m/%d/%y}": [total, 2 * total + 5, total // 2] for day, total in zip(DATES, WAVE.cumsum(), strict=True)
+    }
+    written = init({"Province": ["North", "South", ""], "Country": ["A", "A", "B"], **totals})
+    assert written["data"]["where"]["Country"] == "A"
+    assert np.nanmax(study("counts.toml").observed[0].reports.value) == 3 * WAVE.max()
+
+
+@pytest.mark.parametrize("model", bundled("models"))
+def test_every_bundled_model(model):
+    assert init({"date": DATES, "cases": WAVE}, "--model", model)["model"] == model
+    assert study("counts.toml").system.unknowns
+
+
+def test_own_model_from_another_folder():
+    Path("runs").mkdir()
+    Path("mine.toml").write_text(bundled("models")["sir"].read_text("utf-8"), "utf-8")
+    pd.DataFrame({"day": range(80), "cases": WAVE}).to_csv("counts.csv", index=False)
+    assert main(["init", "counts.csv", "--model", "mine.toml", "--out", "runs/first.toml"]) == 0
+    assert {"beta", "gamma", "I0"} <= set(tomllib.loads(Path("runs/first.toml").read_text())["parameters"])
+    assert study("runs/first.toml").observed[0].reports.fitted.sum() > 50
+
+
+def test_replaces_no_file_unasked(capsys):
+    Path("counts.toml").write_text("# mine")
+    pd.DataFrame({"date": DATES, "cases": WAVE}).to_csv("counts.csv", index=False)
+    assert main(["init", "counts.csv"]) == 2
+    assert "--force" in capsys.readouterr().err
+    assert main(["init", "counts.csv", "--out", "counts.csv", "--force"]) == 2
+    assert Path("counts.toml").read_text() == "# mine"
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not REAL.is_dir(), reason="the agencies' files are not beside this checkout")
+@pytest.mark.parametrize(
+    ("file", "population"),
+    [
+        ("outbreaks/zika_girardot_2015.csv", 102_000),
+        ("outbreaks/ebola_sierraleone_2014_confirmed.csv", 7e6),
+        ("weekly/target-hospital-admissions.csv", 335e6),
+        ("austria/CovidFaelle_Timeline.csv", 8.9e6),
+        ("italy/dpc-covid19-ita-andamento-nazionale.csv", 59e6),
+    ],
+)
+def test_an_agency_s_file_is_fitted_with_no_edit_but_the_population(file, population):
+    assert main(["init", str(REAL / file), "--out", "run.toml"]) == 0
+    result = run("run.toml", f"parameters.N={population}")
+    assert result.verdict["sampling"] == "pass"
+    assert 1 < summary(result).loc["R0", "q0.5"] < 4
