@@ -124,8 +124,9 @@ class _Rules:
         self.passed |= late & ~series.held_out
         # A forecast is not to be judged by them either.
         self.values[late & series.held_out] = np.nan
+        how = "left out" if self.passed.any() else "not set against the forecast"
         self.notes.append(
-            f"the last {late.sum()} report(s) left out, as they are still coming in (rule: incomplete = {days:g}): "
+            f"the last {late.sum()} report(s) {how}, as they are still coming in (rule: incomplete = {days:g}): "
             f"{series.when(series.times[late])}."
         )
 

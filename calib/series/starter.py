@@ -120,14 +120,14 @@ def _observe(found: Survey, name: str, measured: str, model: schema.ModelFile, *
         lines.append(f"column = {toml_text(found.column)}")
     others = " or ".join(f'"{kind}"' for kind in _KINDS if kind != found.kind)
     lines.append(f'kind = "{found.kind}"  # {_KINDS[found.kind]}; if not, {others}')
-    lines.append(f'of = "{"reported" if own_priors else measured}"  # what these figures measure in the model')
+    lines.append(f'of = "{measured}"  # what these figures measure in the model')
     values = found.series.values[~np.isnan(found.series.values)]
     if not np.allclose(values, np.round(values), rtol=0, atol=1e-6):
         lines.append('noise = "lognormal"  # the values are not whole, so they are not counts')
     elif name not in model.observe or model.observe[name].noise in (None, "negative_binomial"):
         lines.append('noise = "negative_binomial"  # counts that scatter more than by chance alone')
     if own_priors:
-        lines += ["", "[outputs]", f'reported = "share * {measured}"']
+        lines.append('fraction = "share"  # only some are reported: see below')
     return lines
 
 
@@ -164,19 +164,42 @@ def _wide_prior(name: str, declared: schema.Declaration) -> str:
 
 
 def _sir_priors(found: Survey) -> list[str]:
-    """Priors on what the data can tell, scaled to the wave."""
+    """Priors on what the data can tell, centred on the wave's own scale and wide enough to leave the rest to them."""
     wave, dated = found.waves[0], found.series.dated
     unit = "days" if dated else "units of the data's time"
     # A slow wave allows a long illness. With numbers for times, a case lasts from a fifth of a report to three.
-    shortest, longest = (2, min(max(14, 0.5 / max(wave.growth, 1e-9)), 30)) if dated else (wave.gap / 5, 3 * wave.gap)
-    seen = wave.opening if found.kind == "current" else wave.opening * math.sqrt(shortest * longest)
-    return [
+    longest = min(max(14, 0.5 / wave.growth), 30) if wave.growth else 14
+    shortest, longest = (2, longest) if dated else (wave.gap / 5, 3 * wave.gap)
+    is_level = found.kind == "current"
+    first = "the level reported" if is_level else f"reports in one {'day' if dated else 'unit of time'}"
+    scale = "share * N" if is_level else "share * N * beta"
+    if wave.growth:
+        spread = [f"doubling_time = {_around(math.log(2) / wave.growth, 8)}  # of cases at the start, in {unit}"]
+    else:
+        spread = [f"reproduction = {_positive(0.3, 3)}  # infections for each case at the start"]
+    lines = [
         *_comment("Priors. between(a, b) says that you are 95% sure of that range. Narrow any that you know better."),
-        f'infectious_period = "between({_rounded(shortest)}, {_rounded(longest)})"  # in {unit}',
-        'reproduction = "between(1.05, 4)"  # infections for each case at the start',
-        'share = { prior = "between(0.001, 0.7)", lower = 0, upper = 1 }  # the share of infections that is reported',
-        f'seen_at_start = "between({_rounded(seen / 30, 1)}, {_rounded(seen * 30, 1)})"  # reported cases then ill',
+        f"infectious_period = {_positive(shortest, longest)}  # in {unit}",
+        *spread,
+        f"first_reports = {_around(wave.opening, 30)}  # {first} at the start",
+        'share = { prior = "between(0.001, 0.7)", lower = 0, upper = 1 }  # of infections, how many are reported',
+        *_comment("The model's own parameters follow from those."),
         'gamma = "1 / infectious_period"',
-        'beta = "reproduction * gamma"',
-        'I0 = "N * seen_at_start / (share * N + seen_at_start)"  # nearly seen_at_start / share, and never above N',
+        f'beta = "{"gamma + log(2) / doubling_time" if wave.growth else "gamma * reproduction"}"',
+        f'I0 = "N * first_reports / ({scale} + first_reports)"  # gives the first reports, and stays below N',
     ]
+    if wave.growth:
+        lines += [
+            "",
+            "[coordinates]  # these help the sampler, and change no result",
+            'share = "log(share * (1 - (gamma / beta)^2))"  # the data fix the size of the wave as it is reported',
+        ]
+    return lines
+
+
+def _around(centre: float, factor: float) -> str:
+    return _positive(centre / factor, centre * factor, digits=1)
+
+
+def _positive(low: float, high: float, digits: int = 2) -> str:
+    return f'{{ prior = "between({_rounded(low, digits)}, {_rounded(high, digits)})", lower = 0 }}'

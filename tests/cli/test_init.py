@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from calib.cli.main import main
+from calib.likelihood.prior_draws import draw_prior
 from calib.spec.bundled import bundled
 from tests.support import ROOT, run, study, summary
 
@@ -76,6 +77,14 @@ def test_wide_table_sums_a_country_s_provinces():
     written = init({"Province": ["North", "South", ""], "Country": ["A", "A", "B"], **totals})
     assert written["data"]["where"]["Country"] == "A"
     assert np.nanmax(study("counts.toml").observed[0].reports.value) == 3 * WAVE.max()
+
+
+@pytest.mark.parametrize("counts", [WAVE, WAVE[40:]], ids=["rising", "falling"])
+def test_every_draw_of_the_priors_is_a_possible_outbreak(counts):
+    written = init({"date": DATES[: len(counts)], "cases": counts})
+    draws = draw_prior(study("counts.toml").system, 1000, np.random.default_rng(1))
+    assert all((values > 0).all() for values in draws.values())
+    assert (draws["I0"] < written["parameters"]["N"]).all()
 
 
 @pytest.mark.parametrize("model", bundled("models"))
