@@ -2,6 +2,7 @@
 
 import calendar
 import datetime
+import itertools
 import math
 import re
 from collections.abc import Callable, Sequence
@@ -63,6 +64,7 @@ class _Column:
         if spelled is None:
             self.values[:] = [_as_number(text) for text in self.texts]
             self.check_unread(set(), "a number")
+            self.check_new_year()
             return Times(self.values, "numbers", [])
         forms: dict[str, dict[int, tuple[int, ...]]] = {form: {} for form in ("ymd", "open", "week", "month", "pair")}
         for index, one in spelled.items():
@@ -85,7 +87,7 @@ class _Column:
             self.settle_order(forms["open"], forms["ymd"])
         if forms["week"]:
             self.settle_weeks(forms["week"])
-        self.check_unread(set(spelled), "a date")
+        self.check_unread(set(spelled), "a date with day, month and year")
         starts = self.says_weeks and self.words & _STARTS and self.keys.dates != "days"
         if unit == "days" and (starts or self.keys.dates == "week_starts"):
             self.notes.append(
@@ -182,7 +184,7 @@ class _Column:
                 )
 
     def settle_weeks(self, cells: dict[int, tuple[int, ...]]) -> None:
-        iso, mmwr = (np.array([_week_day(*week, system) for week in cells.values()]) for system in ("iso", "cdc"))
+        iso, mmwr = (np.array([_week_day(system, *week) for week in cells.values()]) for system in ("iso", "cdc"))
         if self.keys.dates in ("iso_weeks", "mmwr_weeks"):
             is_mmwr = self.keys.dates == "mmwr_weeks"
         else:
@@ -195,8 +197,19 @@ class _Column:
             self.notes.append(f'{quoted(self.header)} was read as {taken}. If not, set dates = "{other}_weeks".')
         self.values[list(cells)] = mmwr if is_mmwr else iso
 
+    def check_new_year(self) -> None:
+        """Sorted as plain numbers, the weeks after New Year would come before those of the autumn."""
+        lasts = (52, 53) if self.says_weeks else (12,) if "month" in self.words else ()
+        for index, pair in enumerate(itertools.pairwise(self.values) if self.keys.dates is None else ()):
+            if min(pair) == 1 and max(pair) in lasts:
+                raise self.error(
+                    index + 1,
+                    f"follows {pair[0]:g}, so the count starts again with the year. Add a column of years, and set "
+                    f'time = ["year", {quoted(self.header)}] under [data].',
+                )
+
     def check_unread(self, shaped: set[int], wanted: str) -> None:
-        for index in np.flatnonzero(np.isnan(self.values)):
+        for index in np.flatnonzero(np.isnan(self.values)).tolist():
             text = self.texts[index]
             if index in shaped:
                 raise self.error(index, "is not in the calendar. Correct it.")
@@ -242,7 +255,7 @@ def _by_pattern(text: str, pattern: str) -> Spelled | None:
     return Spelled("ymd", (year, moment.month, moment.day)) if re.search("%[YyGcx]", pattern) else None
 
 
-def _week_day(year: int, week: int, weekday: int, system: str) -> float:
+def _week_day(system: str, year: int, week: int, weekday: int) -> float:
     """That day of a week, or its last."""
     try:
         return (

@@ -1,6 +1,7 @@
 """Finding the separator and the header from the first lines of a table."""
 
 import csv
+import itertools
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -9,8 +10,21 @@ from calib.series.spelling import fold, is_number, is_value, spell_date
 
 DATE_WORDS = ("date", "datum", "data", "fecha", "dato", "dates", "datetime", "timestamp")
 WEEK_WORDS = ("week", "wk", "woche", "meldewoche", "kw", "semaine", "semana", "settimana", "epiweek", "yearweek")
-TIME_WORDS = (*DATE_WORDS, "time", "t", "day", "days", "tag", "jour", "dia", "giorno", *WEEK_WORDS, "weeks", "biweek")
-TIME_WORDS += ("period", "step", "month", "year")
+TIME_WORDS: tuple[str, ...] = (
+    *DATE_WORDS,
+    "time",
+    "t",
+    "day",
+    "days",
+    "tag",
+    "jour",
+    "dia",
+    "giorno",
+    *WEEK_WORDS,
+    "weeks",
+    "biweek",
+)
+TIME_WORDS += ("onset", "period", "step", "month", "year")
 _TITLE_ROWS = 60
 
 Row = Sequence[str]
@@ -52,7 +66,7 @@ def find_header(rows: Sequence[Row], expected: Collection[str]) -> int | None:
     usual = fills.most_common(1)[0][0] if fills else 1
     best, best_rank = None, (False, False, 0)
     for index, row in enumerate(rows[:_TITLE_ROWS]):
-        heads_dates = not is_data[index] and any(map(spell_date, row))
+        heads_dates = not is_data[index] and bool(dated_cells(row[:40]))
         named = _fill(row) >= min(usual, 2) and (heads_dates or any(fold(cell) in known for cell in row))
         if is_data[index] and not (named and not best_rank[1] and not any(map(spell_date, row))):
             # Facts such as "Updated, 1 May 2020" may stand above the header, but not several alike under a full row.
@@ -79,8 +93,16 @@ def _shape(row: Row) -> list[bool]:
     return [is_value(cell) for cell in row[:2]] + [spell_date(cell) is None for cell in row[:2]]
 
 
+def dated_cells(row: Row) -> list[int]:
+    """Which cells of a header are dates. Excel's serials are, if four or more go up by a day or a week each."""
+    serials = [index for index, cell in enumerate(row) if re.fullmatch("[34][0-9]{4}", cell)]
+    if len(serials) > 3 and {int(row[b]) - int(row[a]) for a, b in itertools.pairwise(serials)} in ({1}, {7}):
+        return serials
+    return [index for index, cell in enumerate(row) if spell_date(cell)]
+
+
 def _heads_dates(row: Row, below: Sequence[Row]) -> bool:
     """Whether a row has a date for each of several columns of numbers."""
-    dated = [index for index, cell in enumerate(row[:40]) if spell_date(cell)]
+    dated = dated_cells(row[:40])
     under = [other[index] for other in below for index in dated if index < len(other)]
     return len(dated) > 1 and any(map(is_number, under)) and not any(map(spell_date, under))

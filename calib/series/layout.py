@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from calib.series.dates import Times, read_times
-from calib.series.header import DATE_WORDS, TIME_WORDS, WEEK_WORDS
+from calib.series.header import DATE_WORDS, TIME_WORDS, WEEK_WORDS, dated_cells
 from calib.series.numbers import read_numbers
 from calib.series.spelling import MISSING, fold, is_number, meant_as_date, spell_date, words
 from calib.series.table import Rows, Table, distinct
@@ -79,7 +79,7 @@ def find_layout(table: Table, keys: Data, origin: str) -> Layout:
         if len(keys.time) > 3:
             raise InputError(f"{origin} time: give one column, or those of year and week, or of year, month and day.")
         return Layout([table.index(name, f"{origin} time = {quoted(name)}") for name in keys.time])
-    dated = [index for index, header in enumerate(table.headers) if spell_date(header)]
+    dated = dated_cells(table.headers)
     if len(dated) > 1:
         inner = [i for i in range(dated[0], len(table.headers)) if i < dated[-1] or meant_as_date(table.headers[i])]
         return Layout([], inner)
@@ -149,6 +149,10 @@ def choose(table: Table, layout: Layout, keys: Data, origin: str, columns: Seque
     if layout.dated:
         return _wide(table, layout, keys, rows)
     read = _times(table, layout.time, keys)
+    _check_one_table(table, layout, columns, read.values)
+    for index, _, key in filters:
+        if key == "where":
+            _check_labelled(table, index, rows, read.values)
     undated = rows[np.isnan(read.values[rows])]
     header = quoted(" ".join(table.headers[index] for index in layout.time))
     if len(undated) == len(rows):
@@ -158,13 +162,39 @@ def choose(table: Table, layout: Layout, keys: Data, origin: str, columns: Seque
         )
     rows, notes = rows[~np.isnan(read.values[rows])], read.notes
     filled = np.zeros(len(undated), bool)
-    for cells in table.loaded():
-        filled |= np.array([bool(cell.strip()) for cell in cells[undated]], dtype=bool)
+    for index in (*layout.time, *columns):
+        filled |= np.array([bool(cell.strip()) for cell in table.column(index)[undated]], dtype=bool)
+    if keys.count:
+        # A case with no date is a case left out, whichever of its cells are filled.
+        table.load(others := layout.others(table)[:3] if len(undated) else [])
+        filled |= np.array([any(table.column(index)[row].strip() for index in others) for row in undated], dtype=bool)
     if filled.any():
         lines = listing(str(table.line(row)) for row in undated[filled])
         notes.append(f"{filled.sum()} row(s) of {table.file} left out, with no date under {header}: line {lines}.")
     span = float(np.nanmin(read.values)), float(np.nanmax(read.values))
     return Entries(table, layout, rows, np.zeros_like(rows), read.values[rows], read.unit, span, notes)
+
+
+def _check_one_table(table: Table, layout: Layout, columns: Sequence[int], times: np.ndarray) -> None:
+    """The header may be repeated, as where files were joined, but not changed."""
+    for row in np.flatnonzero(np.isnan(times)):
+        if fold(table.column(layout.time[0])[row]) == fold(table.headers[layout.time[0]]) and any(
+            fold(table.column(index)[row]) != fold(table.headers[index]) for index in columns
+        ):
+            raise InputError(
+                f"{table.file}, line {table.line(row)}: a second table begins here, with other columns. "
+                "Give each table a file or a sheet of its own."
+            )
+
+
+def _check_labelled(table: Table, index: int, rows: Rows, times: np.ndarray) -> None:
+    """A pivot table gives a label on the first row of its group only."""
+    cells, below = table.column(index), rows[0] + 1
+    if len(rows) == 1 and below < len(cells) and not cells[below].strip() and abs(times[below] - times[rows[0]]) > 0:
+        raise InputError(
+            f"{table.file}, line {table.line(below)}: {quoted(table.headers[index])} is empty here, and may be meant "
+            "as the same as above. Fill it in on every row."
+        )
 
 
 def _times(table: Table, columns: list[int], keys: Data) -> Times:

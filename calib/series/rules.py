@@ -137,7 +137,7 @@ class _Rules:
         slips: list[int] = []
         revisions: list[int] = []
         done = 0
-        for fall in np.flatnonzero(counts < 0):
+        for fall in np.flatnonzero(counts < 0).tolist():
             if fall < done:
                 continue
             found = faults.slip(counts, lengths, fall) if self.keys.falls == "merge" else None

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 from calib.series.combine import Column, combine, count_rows, toml_key, toml_text
 from calib.series.dates import day_of
 from calib.series.layout import Entries, choose, find_layout, holds_numbers, matching
-from calib.series.spelling import fold
+from calib.series.spelling import fold, words
 from calib.series.table import read_table
 from calib.spec.clock import in_words, position
 from calib.spec.errors import InputError, listing, quoted, suggest
@@ -159,6 +159,7 @@ class _File:
         if not name:
             labels = {table.find(header) for header in (*keys.where, *keys.exclude, *keys.sum_over)}
             numeric = [index for index in others if index not in labels and holds_numbers(table, index)]
+            numeric = [i for i in numeric if not {"id", "age"} & set(words(table.headers[i]))]
             numeric = [i for i in numeric if table.first_cells(i) or table.headers[i] != f"column {i + 1}"]
             if len(numeric) == 1:
                 return numeric[0]

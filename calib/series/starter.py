@@ -183,7 +183,10 @@ def _sir_priors(found: Survey) -> list[str]:
         *spread,
         f"first_reports = {_around(wave.opening, 30)}  # {first} at the start",
         'share = { prior = "between(0.001, 0.7)", lower = 0, upper = 1 }  # of infections, how many are reported',
-        *_comment("The model's own parameters follow from those."),
+        *_comment(
+            "The model's own parameters follow from those. In SIR a wave ends only as susceptible people run out. If "
+            "control measures or the season ended this one, R0, share and the attack rate will mislead."
+        ),
         'gamma = "1 / infectious_period"',
         f'beta = "{"gamma + log(2) / doubling_time" if wave.growth else "gamma * reproduction"}"',
         f'I0 = "N * first_reports / ({scale} + first_reports)"  # gives the first reports, and stays below N',

@@ -55,7 +55,7 @@ def survey(path: Path, given: dict[str, Any], column: str | None, origin: str) -
     """`given` are keys of `[data]` that the user has settled."""
     keys = dict(given)
     data = validate(Data, keys, origin)
-    table = read_table(path, data, origin, filter(None, [column])).table
+    table = read_table(path, data, origin, [column] if column else []).table
     if data.time is None and (dated := date_columns(table)):
         keys["time"] = [table.headers[max(dated, key=lambda index: bool(_says(_ONSET, table.headers[index])))]]
     layout = find_layout(table, validate(Data, keys, origin), origin)

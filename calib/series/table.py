@@ -99,9 +99,6 @@ class Table:
         self.load([index])
         return self._columns[index]
 
-    def loaded(self) -> Iterable[Cells]:
-        return self._columns.values()
-
     def line(self, row: int) -> int:
         return self.header_line + 1 + int(row) if self._lines is None else self._lines[row]
 

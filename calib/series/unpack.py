@@ -87,6 +87,7 @@ def as_utf8(raw: bytes, file: str, encoding: str | None, expected: Iterable[str]
     notes = []
     encoding = marked_encoding(raw) or encoding
     if encoding is None and not _is_utf8(raw) and b"\0" not in raw:
+        _check_mixed(raw, file)
         encoding = _code_page(raw, expected)
         notes.append(f'{file} is not UTF-8, and was read as {encoding}. If names look wrong, set encoding = "...".')
     if encoding == "utf-8-sig" and _is_utf8(raw):
@@ -100,6 +101,9 @@ def as_utf8(raw: bytes, file: str, encoding: str | None, expected: Iterable[str]
             ) from None
     if b"\0" in raw:
         raw = raw.rstrip(b"\0")
+    if b"\0" in raw and 300 * raw.count(b"\0") < len(raw) and _is_utf8(raw):
+        line = raw.count(b"\n", 0, raw.index(b"\0")) + 1
+        raise InputError(f"{file}, line {line}: there is a NUL character in the text. Remove it.")
     if b"\0" in raw or raw.startswith(b"%PDF"):
         raise InputError(f"{file}: this is neither text nor a workbook. Save the table as CSV or Excel.")
     raw = raw.removesuffix(b"\x1a")
@@ -118,6 +122,18 @@ def _is_utf8(raw: bytes) -> bool:
     except UnicodeDecodeError:
         return False
     return True
+
+
+def _check_mixed(raw: bytes, file: str) -> None:
+    """With two encodings in one file, a name is spelled in two ways, and `where` would find only some of its rows."""
+    text = raw.decode(errors="replace")
+    bad = text.count("\ufffd")
+    if len(text) - len(text.encode("ascii", errors="ignore")) - bad > bad:
+        line = text.count("\n", 0, text.index("\ufffd")) + 1
+        raise InputError(
+            f"{file}, line {line}: this line is not UTF-8, though other lines are. Type its accented letters again, "
+            'or set encoding = "..." if the whole file is in another.'
+        )
 
 
 def _code_page(raw: bytes, expected: Iterable[str]) -> str:

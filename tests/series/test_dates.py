@@ -79,13 +79,18 @@ def test_a_row_that_is_not_chosen_settles_the_order(tmp_path):
         (["2020-11-03", "2020-12-03", "13/03/2020"], {}, "swapped its day and month"),
         (["2021-W52", "2021-W53"], {}, "not in the calendar"),
         (["2020-03-01", "2020-03-02", "2020-W11"], {}, "not a date like the others"),
-        (["2020-03-01", "2020-03-02 (provisional)"], {}, "not a date that can be read"),
-        (["2020-03-01", "2 Mar"], {}, "not a date that can be read"),
+        (["2020-03-01", "2020-03-02 (provisional)"], {}, "not a date with day, month and year"),
+        (["2020-03-01", "2 Mar"], {}, "not a date with day, month and year"),
     ],
 )
 def test_wrong_dates_are_refused(tmp_path, cells, keys, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, table(cells), **keys)
+
+
+def test_week_numbers_that_start_again_need_a_year(tmp_path):
+    with pytest.raises(InputError, match=r"line 4.*starts again with the year"):
+        read(tmp_path, table([51, 52, 1, 2], "week"))
 
 
 def test_a_row_with_no_date_is_left_out_with_a_notice(tmp_path):

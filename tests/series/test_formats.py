@@ -159,13 +159,14 @@ def test_a_sheet_is_asked_for(tmp_path):
         ("2020-03-01,1\n2020-03-02,2\n2020-03-03,4\n", "no header"),
         ("<!DOCTYPE html>\n<html>", "web page"),
         ("date,n,n\n2020-03-01,1,2\n", '2 columns are headed "n"'),
+        (CLEAN.encode() + "2020-03-15,Zürich,5".encode("cp1252"), "line 6: this line is not UTF-8"),
         (bytes(range(256)), "neither text nor a workbook"),
         (zipped(a=CLEAN, b=CLEAN), "holds 2 files"),
         (gzip.compress(CLEAN.encode())[:-20], "archive|unpacked"),
         (b"\xd0\xcf\x11\xe0" + bytes(600), "workbook cannot be read"),
         (workbook(lambda sheet: sheet.cell(1_000_000, 16_000, 1), counts=[["day", "n"]]), "stray cells"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_what_is_no_table_is_named(tmp_path, content, message):
     with pytest.raises(InputError, match=message):

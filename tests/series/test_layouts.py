@@ -38,6 +38,18 @@ def test_a_near_name_is_offered(tmp_path):
         read(tmp_path, long(cases=[1], deaths=[0]), "deaths")
 
 
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("day,place,n\n1,A,5\n2,,6\n1,B,7\n", "line 3.*same as above"),
+        ("day,place,n\n1,A,5\n2,A,6\n\nday,place,deaths\n3,A,1\n", "line 5: a second table"),
+    ],
+)
+def test_layouts_for_the_eye_are_refused(tmp_path, text, message):
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, text, "n", where={"place": "A"})
+
+
 def test_wide_table(tmp_path):
     expected = {"2020-01-12": 5, "2020-01-13": None, "2020-01-14": 7}
     assert read(tmp_path, WIDE, where={"Country": "Bland, East"}) == expected
@@ -47,6 +59,11 @@ def test_wide_table(tmp_path):
         read(tmp_path, WIDE, where={"Country": "Aland"})
     with pytest.raises(InputError, match='no row labelled "confirmed"'):
         read(tmp_path, WIDE, "confirmed - deaths", where={"Province": "North"})
+
+
+def test_wide_table_headed_by_excel_s_serials(tmp_path):
+    series = read(tmp_path, "place,43891,43892,43893,43894\nA,1,2,3,4\n")
+    assert series == {"2020-03-01": 1, "2020-03-02": 2, "2020-03-03": 3, "2020-03-04": 4}
 
 
 def test_files_are_joined_by_date(tmp_path):
@@ -67,6 +84,7 @@ def test_line_list(tmp_path):
     assert values(tmp_path, CASES, count=True, time="onset", where={"district": "B"}) == [0, 0, 0, 1]
     assert values(tmp_path, "onset\n3 May 2020\n1 May 2020\n3 May 2020\n", count=True) == [1, 0, 2]
     assert values(tmp_path, "id,week\n1,2020-W53\n2,2021-W02\n", count=True) == [1, 0, 1]
+    assert "line 5" in series_of(tmp_path, CASES + "4,,25-May-14,A\n", count=True, time="onset").notes[0]
     with pytest.raises(InputError, match=r'several columns of dates.*"Onset", "Tested"'):
         read(tmp_path, CASES, count=True)
 
