@@ -1,6 +1,7 @@
 """The main job, from a checked study to its result."""
 
 import time
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -15,17 +16,31 @@ from calib.progress import Progress
 from calib.results.record import make_record
 from calib.results.result import Result
 from calib.series.study import Study
+from calib.spec.scenarios import BASELINE
 
 _PRIOR_DRAWS = 1000
 
 
 def run_study(study: Study, progress: Progress | None = None) -> Result:
     """Fit it, if it has data and something to estimate. Then forecast, run its scenarios, and check it all."""
+    return _result(study, progress, fitting=True)
+
+
+def check_study(study: Study, progress: Progress | None = None) -> Result:
+    """What the priors alone expect of the baseline, against the data."""
+    run = replace(study.run, scenarios=study.run.scenarios[:1])
+    result = _result(replace(study, run=run, scenarios={BASELINE: study.scenarios[BASELINE]}), progress, fitting=False)
+    result.record["job"] = "check"
+    return result
+
+
+def _result(study: Study, progress: Progress | None, *, fitting: bool) -> Result:
     began, compiled_before, progress = time.perf_counter(), compile_seconds(), progress or Progress()
     sampler, unknowns = study.run.settings.sampler, study.system.unknowns
     count = _PRIOR_DRAWS if study.observed else sampler.draws or _PRIOR_DRAWS
     prior = draw_prior(study.system, count if unknowns else 1, np.random.default_rng([sampler.seed, 0]))
-    fitted = fit(study, prior, partial(summary_figures, study), progress) if study.observed and unknowns else None
+    fitting = fitting and bool(study.observed and unknowns)
+    fitted = fit(study, prior, partial(summary_figures, study), progress) if fitting else None
     analysis = analyse(study, prior, fitted, progress)
     record = make_record(study, fitted, analysis, jax.default_backend())
     record["seconds"] = {

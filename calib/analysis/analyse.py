@@ -1,18 +1,21 @@
 """A study and its fit, if it has one, to tables, draws for ArviZ, and findings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from calib.analysis import influence, prior_checks
+from calib.analysis.combinations import Combination
 from calib.analysis.effects import Effect
 from calib.analysis.findings import Finding, worst_first
-from calib.analysis.fit_checks import check_fit, check_held_out
+from calib.analysis.fit_checks import check_fit, check_held_out, check_prior_predictive
 from calib.analysis.forecast import forecast
 from calib.analysis.inference_data import inference_data
 from calib.analysis.model_checks import check_phases
 from calib.analysis.projections import BAND_DRAWS, project
+from calib.analysis.reliance import LEAST_DRAWS
 from calib.analysis.sampling_checks import check_sampling
 from calib.analysis.simulate import summary_figures
 from calib.analysis.tables import dates, stacked, summary_table
@@ -21,7 +24,7 @@ from calib.fitting.fit import Fit
 from calib.likelihood.prior_draws import Draws
 from calib.likelihood.replicate import replicate
 from calib.progress import Progress
-from calib.series.study import Study
+from calib.series.study import Observed, Study
 from calib.spec.scenarios import BASELINE
 
 
@@ -31,6 +34,7 @@ class Analysis:
     posterior: xr.DataTree
     findings: list[Finding]
     effects: dict[str, list[Effect]]
+    combinations: list[Combination]
 
 
 def analyse(study: Study, prior: Draws, fit: Fit | None, progress: Progress) -> Analysis:
@@ -38,29 +42,52 @@ def analyse(study: Study, prior: Draws, fit: Fit | None, progress: Progress) -> 
     settings = study.run.settings.sampler
     solver = fit.problem.design.solver if fit else Solver()
     draws = fit.problem.values(fit.positions) if fit else prior
-    projections = project(study, draws, solver, progress)
-    findings = [Finding("data", "note", note) for note in study.notes] + projections.findings
+    priors_only = fit is None and bool(study.observed and study.system.unknowns)
+    shown = replace(study, observed=tuple(map(_unseen, study.observed))) if priors_only else study
+    projections = project(shown, draws, solver, progress)
+    findings = [Finding("data", "note", note) for note in study.notes]
+    # Wide priors allow much that the data will rule out.
+    findings += map(_of_priors, projections.findings) if priors_only else projections.findings
     prior_figures = summary_figures(study, prior, solver)
-    pointwise, replicates = fit.problem.pointwise(fit.positions) if fit else [], []
+    pointwise, replicates, reports = fit.problem.pointwise(fit.positions) if fit else [], [], []
     for index, observed in enumerate(study.observed):
-        seed, fitted = [settings.seed, 3, index], observed.reports.fitted
+        seed, fitted, log_likelihood = [settings.seed, 3, index], observed.reports.fitted, None
         if fit:
             _, mean, days = pointwise[index]
             replicates.append(
                 replicate(observed.observation, observed.reports.rows(fitted), draws, mean, days, mean, seed)
             )
+            log_likelihood = pointwise[index].log_likelihood.reshape(*fit.sample.transitions.energy.shape, -1)
         else:
-            made = forecast(observed, projections.baseline, projections.baseline, BAND_DRAWS, seed)
+            made = forecast(shown.observed[index], projections.baseline, projections.baseline, BAND_DRAWS, seed)
             replicates.append(made.by_period[:, fitted])
-        findings += check_fit(observed, replicates[-1])
-    forecasts = projections.tables["forecast"]
-    findings += check_held_out(forecasts[forecasts.scenario == BASELINE])
+        findings += (check_prior_predictive if priors_only else check_fit)(observed, replicates[-1])
+        reports.append(influence.report_table(observed, study.clock, replicates[-1], log_likelihood))
+        findings += influence.check_influence(observed, reports[-1], study.clock)
+    tables = {**projections.tables, "points": _points(study), "reports": stacked(reports, influence.COLUMNS)}
+    if not priors_only:
+        findings += check_held_out(tables["forecast"][tables["forecast"].scenario == BASELINE])
+    checked = prior_checks.PriorChecks(pd.DataFrame(columns=prior_checks.COLUMNS), [], [])
     if fit:
         findings += [*check_sampling(fit, settings), *check_phases(study, projections.baseline)]
-    summary = summary_table(fit.figures, fit.convergence) if fit else summary_table(prior_figures, {})
-    tables = {"summary": summary, **projections.tables, "points": _points(study)}
+    if fit and len(fit.positions) >= LEAST_DRAWS:
+        figures = {name: values.ravel() for name, values in fit.figures.items()}
+        total = np.sum([one.log_likelihood.sum(axis=1) for one in pointwise], axis=0)
+        checked = prior_checks.check_priors(study, figures, prior_figures, draws, total, projections.baseline)
+    tables["summary"] = summary_table(fit.figures, fit.convergence) if fit else summary_table(prior_figures, {})
+    tables["sensitivity"] = checked.table
     posterior = inference_data(study, prior_figures, fit, pointwise, replicates)
-    return Analysis(tables, posterior, worst_first(findings), projections.effects)
+    findings = worst_first([*checked.findings, *findings])
+    return Analysis(tables, posterior, findings, projections.effects, checked.combinations)
+
+
+def _unseen(observed: Observed) -> Observed:
+    """So that an autocorrelated noise does not go on from the real reports."""
+    return replace(observed, reports=replace(observed.reports, fitted=np.zeros_like(observed.reports.fitted)))
+
+
+def _of_priors(finding: Finding) -> Finding:
+    return Finding(finding.code, "note", f"From the priors alone: {finding.message}")
 
 
 def _points(study: Study) -> pd.DataFrame:

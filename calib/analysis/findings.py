@@ -23,3 +23,15 @@ def verdict(findings: Iterable[Finding], *, sampled: bool) -> dict[str, str]:
         "sampling": "none" if not sampled else "fail" if "fail" in severities else "pass",
         "model": "implausible" if "implausible" in severities else "caution" if "caution" in severities else "ok",
     }
+
+
+def in_prose(items: Iterable[str], joiner: str = "and", most: int = 6) -> str:
+    """ "a, b and c", cut short after `most`."""
+    items = list(items)
+    if len(items) > most:
+        items = [*items[:most], f"{len(items) - most} more"]
+    return f" {joiner} ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def priors_of(parameters: list[str]) -> str:
+    return f"the prior{'s' * (len(parameters) > 1)} for {in_prose(parameters)}"

@@ -16,6 +16,12 @@ _POOR_COVERAGE, _GROSS_COVERAGE = 0.87, 0.6
 _STRONG_AUTOCORRELATION = 0.3
 
 
+def residual_scores(values: np.ndarray, replicates: ByReport) -> np.ndarray:
+    """Each report's place among its replicates, as a normal score, with ties shared."""
+    below = ((replicates < values).sum(axis=0) + (replicates <= values).sum(axis=0) + 1) / (2 * len(replicates) + 2)
+    return stats.norm.ppf(below)
+
+
 def check_fit(observed: Observed, replicates: ByReport) -> Iterator[Finding]:
     """`replicates` are of the fitted reports, each one step ahead under autocorrelation."""
     name, values = observed.observation.name, observed.reports.value[observed.reports.fitted]
@@ -28,9 +34,7 @@ def check_fit(observed: Observed, replicates: ByReport) -> Iterator[Finding]:
             f"{name}: the 95% band holds only {inside} of the {count} fitted reports. The model or its noise does not "
             "describe these data: free more parameters, add a phase, or choose a wider noise.",
         )
-    # Each report's place among its replicates, as a normal score, with ties shared.
-    below = ((replicates < values).sum(axis=0) + (replicates <= values).sum(axis=0) + 1) / (2 * len(replicates) + 2)
-    scores = stats.norm.ppf(below)
+    scores = residual_scores(values, replicates)
     scores -= scores.mean()
     if scores.any():
         correlation = float(scores[1:] @ scores[:-1] / (scores @ scores))
@@ -60,3 +64,18 @@ def check_held_out(forecast: pd.DataFrame) -> Iterator[Finding]:
                 f"{name}: the forecast's 95% band holds only {inside} of the {len(rows)} held-out reports. "
                 "Something changed that the model does not know of, so do not rely on its forecasts.",
             )
+
+
+def check_prior_predictive(observed: Observed, replicates: ByReport) -> Iterator[Finding]:
+    """`replicates` are of the fitted reports, from the priors alone."""
+    values = observed.reports.value[observed.reports.fitted]
+    defined = replicates[np.isfinite(replicates).all(axis=1)]
+    low, high = np.quantile(defined, (0.005, 0.995), axis=0) if len(defined) else (np.inf, -np.inf)
+    if (outside := int(((values < low) | (values > high)).sum())) > len(values) / 4:
+        side = "above" if (values > high).sum() > (values < low).sum() else "below"
+        yield Finding(
+            "prior_conflict",
+            "caution",
+            f"{observed.observation.name}: {outside} of the {len(values)} reports lie outside what the priors expect "
+            f"(their 99% band), most of them {side} it. Check the units, the start and the priors before you fit.",
+        )

@@ -4,14 +4,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from calib.analysis.findings import Finding, Severity
+from calib.analysis.findings import Finding, Severity, in_prose, priors_of
+from calib.analysis.reliance import LEAST_DRAWS, RESTING, is_uncertain, reliance, weightiest
 from calib.analysis.simulate import Outcome
+from calib.likelihood.prior_scores import prior_scores
 from calib.series.study import Study
 from calib.spec.errors import listing
 from calib.spec.evaluate import evaluate
 from calib.spec.expression import Call, names
 from calib.spec.run import POPULATION
-from calib.spec.scenarios import BASELINE
+from calib.spec.scenarios import BASELINE, fitted
 from calib.spec.symbols import reachable
 
 _TELLING_SHARE = 0.05
@@ -23,10 +25,12 @@ class OutcomeChecks:
 
     def __init__(self, study: Study) -> None:
         self.study = study
+        self._usual: dict[str, np.ndarray] = {}
         self._faults: dict[tuple[str, str], dict[str, str]] = {}
 
     def look_at(self, scenario: str, outcome: Outcome) -> None:
-        for code, kind, words in (*self._states(scenario, outcome), *self._outputs(scenario, outcome)):
+        looks = (self._states, self._outputs, self._resting)
+        for code, kind, words in (fault for look in looks for fault in look(scenario, outcome)):
             self._faults.setdefault((code, kind), {})[scenario] = words
 
     def findings(self) -> list[Finding]:
@@ -86,6 +90,30 @@ class OutcomeChecks:
         for message, share in outcome.broken_checks.items():
             if share >= _TELLING_SHARE:
                 yield "impossible_state", "bounds", f"In {share:.0%} of the draws, {message}"
+
+    def _resting(self, scenario: str, outcome: Outcome) -> Iterator[tuple[str, str, str]]:
+        """A scenario's outputs that the priors decide. `prior_checks.py` looks at the baseline's."""
+        system = self.study.system
+        if scenario == BASELINE:
+            self._usual = outcome.numbers
+        changed = {
+            name: draws
+            for name, draws in outcome.numbers.items()
+            if len(draws) >= LEAST_DRAWS
+            and is_uncertain(draws, time=system.symbols[name].time)
+            and not np.array_equal(draws, self._usual.get(name, []))
+        }
+        if not changed or not self.study.observed:
+            return
+        scores = prior_scores(system, {name: outcome.constants[fitted(name)] for name, _ in system.parameters})
+        reliances = {name: reliance(draws, scores) for name, draws in changed.items()}
+        if resting := {name: one for name, one in reliances.items() if one.share > RESTING}:
+            yield (
+                "unidentified",
+                "prior",
+                f"{in_prose(resting)} rest{'s' * (len(resting) == 1)} on "
+                f"{priors_of(weightiest(list(resting.values())))}.",
+            )
 
 
 def _in_draws(wrong: np.ndarray) -> str:

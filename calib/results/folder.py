@@ -22,7 +22,7 @@ from calib.spec.files import shown
 
 RECORD, POSTERIOR, REPORT = "run.json", "posterior.nc", "report.html"
 _COMMIT, _STAGING = ".calib-commit", ".calib-staging-"
-_TEXT_COLUMNS = ("scenario", "name", "variable", "series", "measure", "figure")
+_TEXT_COLUMNS = ("scenario", "name", "variable", "series", "measure", "figure", "use", "priors")
 
 
 def check_folder(folder: Path) -> None:

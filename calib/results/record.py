@@ -14,7 +14,7 @@ from calib.analysis.findings import verdict
 from calib.fitting.fit import Fit
 from calib.likelihood.prior_draws import Draws
 from calib.results.result import FORMAT
-from calib.sampling.diagnostics import worst
+from calib.sampling.diagnostics import bfmi, worst
 from calib.series.study import Study
 from calib.spec.evaluate import evaluate
 from calib.spec.expression import COMPARISONS, Call, Expression, Name, names
@@ -29,17 +29,21 @@ def make_record(study: Study, fit: Fit | None, analysis: Analysis, device: str) 
     run, clock = study.run, study.clock
     record = {
         "format": FORMAT,
+        "job": "run",
         "name": run.name,
         "title": run.title,
         "verdict": verdict(analysis.findings, sampled=fit is not None),
         "findings": [finding._asdict() for finding in analysis.findings],
         "diagnostics": _diagnostics(fit),
+        "combinations": [one._asdict() for one in analysis.combinations],
         "seconds": {},
         "seed": run.settings.sampler.seed,
         "device": device,
         "versions": {"epicalib": __version__, "python": platform.python_version()}
         | {name: metadata.version(name) for name in _LIBRARIES},
         "data": [{"file": file, "sha256": digest} for file, digest in study.hashes.items()],
+        "run_file": run.files.run_name,
+        "settings": [],
         **run.documents,
         "sampler": run.settings.sampler.model_dump(),
         "solver": str(fit.problem.design.solver) if fit and not clock.discrete else None,
@@ -93,6 +97,7 @@ def _diagnostics(fit: Fit | None) -> dict[str, Any]:
         "min_ess_tail": least.ess_tail,
         "divergences": made.diverging.sum(),
         "failed_proposals": made.failed.sum(),
+        "bfmi": bfmi(made.energy),
         "chains": made.diverging.shape[0],
         "draws": made.diverging.shape[1],
         "step_size": fit.sample.step_size,

@@ -10,7 +10,17 @@ import xarray as xr
 from calib.spec.clock import Clock
 
 FORMAT = 1
-TABLES = ("summary", "scenarios", "trajectories", "forecast", "increments", "contrasts", "points")
+TABLES = (
+    "summary",
+    "scenarios",
+    "trajectories",
+    "forecast",
+    "increments",
+    "contrasts",
+    "points",
+    "reports",
+    "sensitivity",
+)
 
 
 @dataclass(frozen=True)
@@ -24,6 +34,8 @@ class Result:
     increments: pd.DataFrame
     contrasts: pd.DataFrame
     points: pd.DataFrame
+    reports: pd.DataFrame
+    sensitivity: pd.DataFrame
     posterior: xr.DataTree
     record: dict[str, Any]
 

@@ -1,0 +1,184 @@
+"""What did the data say, and what did the priors? Identifiability, and sensitivity to the priors."""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from arviz_stats.base import array_stats
+from scipy import stats
+
+from calib.analysis.combinations import Combination, find_combinations
+from calib.analysis.findings import Finding, in_prose, priors_of
+from calib.analysis.reliance import RESTING, Reliance, is_uncertain, normal_scores, reliance, varies, weightiest
+from calib.analysis.simulate import Outcome
+from calib.likelihood.prior_draws import Draws
+from calib.likelihood.prior_scores import Scores, prior_scores
+from calib.series.study import Study
+from calib.spec.expression import Call, names, walk
+from calib.spec.symbols import reachable
+
+COLUMNS = ["name", "width_ratio", "prior_share", "priors", "prior_sensitivity", "likelihood_sensitivity"]
+_HARDLY = 0.8
+"""A posterior that keeps this share of its prior's width has hardly been narrowed."""
+_SENSITIVE = 0.05
+"""The threshold of Kallioinen, Paananen, Bürkner and Vehtari (2023) for power scaling."""
+_POWERS = (0.99, 1.01)
+_MOST_DRAWS, _MOST_COMBINATIONS, _TIMES = 4000, 5, 9
+
+
+class PriorChecks(NamedTuple):
+    table: pd.DataFrame
+    combinations: list[Combination]
+    findings: list[Finding]
+
+
+def check_priors(
+    study: Study, figures: Draws, prior: Draws, draws: Draws, log_likelihood: np.ndarray, baseline: Outcome
+) -> PriorChecks:
+    """`figures` are the summary's at the posterior's `draws`, and `prior` the same at draws from the priors."""
+    kept = slice(None, None, -(-len(log_likelihood) // _MOST_DRAWS))
+    figures = {name: values[kept] for name, values in figures.items() if varies(values[kept])}
+    scores = prior_scores(study.system, {name: values[kept] for name, values in draws.items()})
+    reliances = {name: reliance(values, scores) for name, values in figures.items()}
+    ranked = {name: normal_scores(values) for name, values in figures.items()}
+    log_prior = -sum(score**2 for score in scores.values()) / 2
+    rows = [
+        [
+            name,
+            _width_ratio(values, prior[name], time=study.system.symbols[name].time),
+            reliances[name].share,
+            " ".join(reliances[name].priors),
+            sensitivity(ranked[name], np.asarray(log_prior)),
+            sensitivity(ranked[name], log_likelihood[kept]),
+        ]
+        for name, values in figures.items()
+    ]
+    table = pd.DataFrame(rows, columns=COLUMNS)
+    of_process = [name for name in _of_process(study) if name in figures]
+    loose = [name for name in of_process if reliances[name].share > RESTING / 2]
+    combinations = find_combinations(
+        {name: figures[name] for name in of_process}, prior, loose, [*(_exponents(study) & set(of_process))]
+    )
+    by_name = table.set_index("name")
+    findings = [
+        *_parameters(by_name.width_ratio[of_process], reliances, scores, combinations),
+        *_results(study, figures, reliances, baseline),
+        *_conflicts(figures, ranked, scores, by_name.likelihood_sensitivity),
+    ]
+    return PriorChecks(table, combinations, findings)
+
+
+def sensitivity(draws: np.ndarray, log_density: np.ndarray) -> float:
+    """How far a figure's distribution moves as one part of the density is raised to a power near 1."""
+    lower, upper = (np.exp((power - 1) * (log_density - log_density.mean()))[None] for power in _POWERS)
+    return float(array_stats.power_scale_sense(draws[None], lower, upper, *_POWERS))
+
+
+def _width_ratio(posterior: np.ndarray, prior: np.ndarray, *, time: bool) -> float:
+    """Of the central 80% intervals, on the log scale for what is positive."""
+    if not len(prior := prior[np.isfinite(prior)]):
+        return np.nan
+    ends = np.array([np.quantile(draws, (0.1, 0.9)) for draws in (posterior, prior)])
+    after, before = np.diff(np.log(ends) if not time and min(posterior.min(), prior.min()) > 0 else ends)[:, 0]
+    return float(after / before) if before > 0 and after > 0 else np.nan
+
+
+def _of_process(study: Study) -> list[str]:
+    """The estimated parameters but for those of the noise alone, on which no conclusion rests."""
+    symbols = study.system.symbols
+    noise = [name for one in study.run.observations for key, name in one.noise.parameters]
+    process = [name for name, symbol in symbols.items() if symbol.role != "parameter"]
+    of_noise, needed = (reachable(roots, lambda name: symbols[name].uses) for roots in (noise, process))
+    return [name for name in study.system.unknowns if name in needed or name not in of_noise]
+
+
+def _exponents(study: Study) -> set[str]:
+    """Parameters to whose power the model raises something other than time."""
+    nodes = [node for _, tree in study.system.dynamics.series for node in walk(tree)]
+    powers = [node for node in nodes if isinstance(node, Call) and node.function == "^"]
+    return {name for node in powers if names(node.args[0]) != ["t"] for name in names(node.args[1])}
+
+
+def _parameters(
+    widths: pd.Series, reliances: Mapping[str, Reliance], scores: Scores, combinations: list[Combination]
+) -> Iterator[Finding]:
+    shown = combinations[:_MOST_COMBINATIONS]
+    members = {name for one in shown for name in one.members}
+    resting = [name for name in widths.index if reliances[name].share > RESTING]
+    if not members.isdisjoint(resting):
+        fixed = in_prose(f"{one.formula} ({one.low:.3g} to {one.high:.3g})" for one in shown)
+        apart = [name for name in resting if name in members]
+        yield Finding(
+            "unidentified",
+            "caution",
+            f"The data fix {fixed}, but not {in_prose(apart, 'or')} alone: how {'each' if shown[1:] else 'it'} is "
+            "split is the priors' doing. Quote the combination, or bring outside knowledge of one of its parts.",
+        )
+        resting = [name for name in resting if name not in members]
+    # A posterior as wide as its prior but elsewhere has learned from the data.
+    unmoved = [name for name in widths.index if widths[name] > _HARDLY and abs(scores[name].mean()) < 1]
+    hardly = [name for name in widths.index if name in unmoved and (name in resting or name not in members)]
+    if hardly:
+        kept = in_prose(f"{name} ({min(widths[name], 1):.0%})" for name in hardly)
+        yield Finding(
+            "unidentified",
+            "caution",
+            f"The data hardly narrow {kept}: in brackets, the share of the prior's width that is left. Do not quote "
+            f"{'these' if hardly[1:] else 'this'} as estimated, and make sure that you can defend the "
+            f"prior{'s' * (len(hardly) > 1)}.",
+        )
+    if others := [name for name in resting if name not in hardly]:
+        yield Finding(
+            "unidentified",
+            "caution",
+            f"The range of {in_prose(others)} owes much to "
+            f"{priors_of(weightiest([reliances[name] for name in others]))}. Try other priors before you quote it.",
+        )
+
+
+def _results(study: Study, figures: Draws, reliances: Mapping[str, Reliance], baseline: Outcome) -> Iterator[Finding]:
+    symbols, resting = study.system.symbols, {}
+    scores = prior_scores(study.system, baseline.constants)
+    times = np.unique(np.linspace(0, study.last_fitted, _TIMES).round().astype(int))
+    for state in study.system.dynamics.states:
+        found = [reliance(draws, scores) for draws in baseline.series[state][:, times].T if is_uncertain(draws)]
+        if len(found := [one for one in found if one.share > RESTING]) > len(times) / 2:
+            about = symbols[state].about
+            resting[f"the hidden {about} ({state})" if about else f"the hidden state {state}"] = found[-1]
+    for one in study.run.observations:
+        last = baseline.measured[one.name][:, study.length("baseline") - 1]
+        if is_uncertain(last) and (relies := reliance(last, scores)).share > RESTING:
+            resting[f"the forecast of {one.label}"] = relies
+    for name, draws in figures.items():
+        symbol = symbols[name]
+        if symbol.role == "output" and reliances[name].share > RESTING and is_uncertain(draws, time=symbol.time):
+            resting[name] = reliances[name]
+    if resting:
+        yield Finding(
+            "unidentified",
+            "caution",
+            f"The data do not settle {in_prose(resting, 'or', most=8)}: {'they rest' if len(resting) > 1 else 'that rests'} "
+            f"on {priors_of(weightiest(list(resting.values())))}. Say so when you quote them, or add a series that "
+            "measures what is hidden.",
+        )
+
+
+def _conflicts(figures: Draws, ranked: Draws, scores: Scores, by_likelihood: pd.Series) -> Iterator[Finding]:
+    """Power scaling alone flags every informative prior, so the posterior must also lie far out in it."""
+    far = max(2.5, stats.norm.isf(0.025 / len(scores)))
+    for name, score in scores.items():
+        # If the prior is right, the posterior mean of a score has the variance that the data took from it.
+        pull = score.mean() / np.sqrt(max(1 - score.var(), 0.25))
+        if name not in figures or abs(pull) < far or by_likelihood[name] < _SENSITIVE:
+            continue
+        if moved := [other for other, draws in ranked.items() if sensitivity(draws, -(score**2) / 2) >= _SENSITIVE]:
+            tail = stats.norm.sf(abs(np.median(score)))
+            yield Finding(
+                "prior_conflict",
+                "caution",
+                f"The data pull {name} {'above' if pull > 0 else 'below'} what its prior expects: the prior gives "
+                f"{'under 0.1%' if tail < 0.001 else format(tail, '.1%')} to values beyond the estimate, "
+                f"{np.median(figures[name]):.3g}. A weaker prior would move {in_prose(moved)}. Widen it and fit "
+                "again, or find what the model lacks.",
+            )

@@ -1,0 +1,61 @@
+"""How much of a figure's uncertainty the priors set, and which of them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+from calib.likelihood.prior_scores import Scores
+
+LEAST_DRAWS = 400
+"""With fewer draws, the checks of the priors would measure noise."""
+RESTING = 0.3
+"""A figure rests on the priors if they set more than this share of its variance."""
+_MATERIAL = 0.25
+"""A figure whose 95% interval is narrower than this share of its median is known well enough, whatever set it."""
+
+
+class Reliance(NamedTuple):
+    share: float
+    """0 where the data alone set the figure's variance, and 1 where the priors alone do."""
+    priors: list[str]
+    """The parameters whose priors make up most of the share, the weightiest first."""
+
+
+def varies(draws: np.ndarray) -> bool:
+    return bool(np.isfinite(draws).all() and np.ptp(draws) > 1e-9 * np.abs(draws).max())
+
+
+def normal_scores(draws: np.ndarray) -> np.ndarray:
+    """Draws by their ranks alone, so that neither a change of scale nor a long tail sways a check."""
+    scores = special.ndtri(stats.rankdata(draws) / (draws.size + 1))
+    return (scores - scores.mean()) / scores.std()
+
+
+def reliance(draws: np.ndarray, scores: Scores) -> Reliance:
+    """The rate at which the figure's variance falls as all priors are made more precise, in a normal approximation.
+
+    With a prior precision of I and a posterior covariance of S, that rate is g'SSg / g'Sg for a figure of gradient g,
+    and Sg is the figure's covariance with the parameters. It sees through a trade-off: a figure that the data tie to a
+    parameter which only its prior holds has a share near 1, however much narrower than its own prior it is.
+    """
+    if not varies(draws):
+        return Reliance(np.nan, [])
+    parts = (np.array(list(scores.values())) @ normal_scores(draws) / draws.size) ** 2
+    names = list(scores)
+    weighty = [names[index] for index in np.argsort(-parts)[:3] if parts[index] >= 0.25 * parts.max()]
+    return Reliance(min(float(parts.sum()), 1.0), weighty)
+
+
+def is_uncertain(draws: np.ndarray, *, time: bool = False) -> bool:
+    """Whether the figure is loose enough for it to matter why. A time's size means nothing, so a day is its measure."""
+    if not varies(draws):
+        return False
+    low, median, high = np.quantile(draws, (0.025, 0.5, 0.975))
+    return bool(high - low > (1.0 if time else _MATERIAL * abs(median)))
+
+
+def weightiest(reliances: list[Reliance]) -> list[str]:
+    """The priors behind several figures: each one's first, and then the others, up to four."""
+    ranked = [one.priors[place] for place in range(3) for one in reliances if len(one.priors) > place]
+    return list(dict.fromkeys(ranked))[:4]
