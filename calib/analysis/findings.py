@@ -6,6 +6,11 @@ from typing import Literal, NamedTuple
 Severity = Literal["fail", "implausible", "caution", "note"]
 SEVERITIES: tuple[Severity, ...] = ("fail", "implausible", "caution", "note")
 
+RESTING = 0.3
+"""A figure rests on the priors if they set more than this share of its variance."""
+HIGH_K = 0.7
+"""Above this Pareto k, a fit changes too much without the report for importance sampling to follow."""
+
 
 class Finding(NamedTuple):
     code: str

@@ -7,7 +7,7 @@ import pandas as pd
 from arviz_stats.base import array_stats
 from jaxtyping import Float
 
-from calib.analysis.findings import Finding, in_prose
+from calib.analysis.findings import HIGH_K, Finding, in_prose
 from calib.analysis.fit_checks import residual_scores
 from calib.analysis.reliance import LEAST_DRAWS, varies
 from calib.analysis.tables import dates
@@ -16,7 +16,7 @@ from calib.series.study import Observed
 from calib.spec.clock import Clock
 
 COLUMNS = ["series", "time", "date", "reported", "value", "trials", "use", "residual", "elpd_loo", "p_loo", "pareto_k"]
-HIGH_K, _DECISIVE_K, _FAR_RESIDUAL = 0.7, 1.0, 2.5
+_DECISIVE_K, _FAR_RESIDUAL = 1.0, 2.5
 
 
 def leave_one_out(log_likelihood: Float[np.ndarray, "chain draw report"]) -> Float[np.ndarray, "report 3"]:

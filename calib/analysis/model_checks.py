@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from calib.analysis.findings import Finding, Severity, in_prose, priors_of
-from calib.analysis.reliance import LEAST_DRAWS, RESTING, is_uncertain, reliance, weightiest
+from calib.analysis.findings import RESTING, Finding, Severity, in_prose, priors_of
+from calib.analysis.reliance import LEAST_DRAWS, is_uncertain, process_scores, reliance, weightiest
 from calib.analysis.simulate import Outcome
 from calib.likelihood.prior_scores import prior_scores
 from calib.series.study import Study
@@ -94,19 +94,21 @@ class OutcomeChecks:
     def _resting(self, scenario: str, outcome: Outcome) -> Iterator[tuple[str, str, str]]:
         """A scenario's outputs that the priors decide. `prior_checks.py` looks at the baseline's."""
         system = self.study.system
+        forecasts = {f"the forecast of {one.label}": one.name for one in self.study.run.observations}
+        figures = {label: outcome.measured[name][:, -1] for label, name in forecasts.items()} | outcome.numbers
         if scenario == BASELINE:
-            self._usual = outcome.numbers
+            self._usual = figures
         changed = {
             name: draws
-            for name, draws in outcome.numbers.items()
+            for name, draws in figures.items()
             if len(draws) >= LEAST_DRAWS
-            and is_uncertain(draws, time=system.symbols[name].time)
+            and is_uncertain(draws, time=name in system.symbols and system.symbols[name].time)
             and not np.array_equal(draws, self._usual.get(name, []))
         }
         if not changed or not self.study.observed:
             return
         scores = prior_scores(system, {name: outcome.constants[fitted(name)] for name, _ in system.parameters})
-        reliances = {name: reliance(draws, scores) for name, draws in changed.items()}
+        reliances = {name: reliance(draws, process_scores(self.study, scores)) for name, draws in changed.items()}
         if resting := {name: one for name, one in reliances.items() if one.share > RESTING}:
             yield (
                 "unidentified",

@@ -9,14 +9,22 @@ from arviz_stats.base import array_stats
 from scipy import stats
 
 from calib.analysis.combinations import Combination, find_combinations
-from calib.analysis.findings import Finding, in_prose, priors_of
-from calib.analysis.reliance import RESTING, Reliance, is_uncertain, normal_scores, reliance, varies, weightiest
+from calib.analysis.findings import RESTING, Finding, in_prose, priors_of
+from calib.analysis.reliance import (
+    Reliance,
+    is_uncertain,
+    noise_parameters,
+    normal_scores,
+    process_scores,
+    reliance,
+    varies,
+    weightiest,
+)
 from calib.analysis.simulate import Outcome
 from calib.likelihood.prior_draws import Draws
 from calib.likelihood.prior_scores import Scores, prior_scores
 from calib.series.study import Study
 from calib.spec.expression import Call, names, walk
-from calib.spec.symbols import reachable
 
 COLUMNS = ["name", "width_ratio", "prior_share", "priors", "prior_sensitivity", "likelihood_sensitivity"]
 _HARDLY = 0.8
@@ -40,7 +48,11 @@ def check_priors(
     kept = slice(None, None, -(-len(log_likelihood) // _MOST_DRAWS))
     figures = {name: values[kept] for name, values in figures.items() if varies(values[kept])}
     scores = prior_scores(study.system, {name: values[kept] for name, values in draws.items()})
-    reliances = {name: reliance(values, scores) for name, values in figures.items()}
+    process = process_scores(study, scores)
+    reliances = {
+        name: reliance(values, scores if name in noise_parameters(study) else process)
+        for name, values in figures.items()
+    }
     ranked = {name: normal_scores(values) for name, values in figures.items()}
     log_prior = -sum(score**2 for score in scores.values()) / 2
     rows = [
@@ -55,7 +67,7 @@ def check_priors(
         for name, values in figures.items()
     ]
     table = pd.DataFrame(rows, columns=COLUMNS)
-    of_process = [name for name in _of_process(study) if name in figures]
+    of_process = [name for name in process if name in figures]
     loose = [name for name in of_process if reliances[name].share > RESTING / 2]
     combinations = find_combinations(
         {name: figures[name] for name in of_process}, prior, loose, [*(_exponents(study) & set(of_process))]
@@ -82,15 +94,6 @@ def _width_ratio(posterior: np.ndarray, prior: np.ndarray, *, time: bool) -> flo
     ends = np.array([np.quantile(draws, (0.1, 0.9)) for draws in (posterior, prior)])
     after, before = np.diff(np.log(ends) if not time and min(posterior.min(), prior.min()) > 0 else ends)[:, 0]
     return float(after / before) if before > 0 and after > 0 else np.nan
-
-
-def _of_process(study: Study) -> list[str]:
-    """The estimated parameters but for those of the noise alone, on which no conclusion rests."""
-    symbols = study.system.symbols
-    noise = [name for one in study.run.observations for key, name in one.noise.parameters]
-    process = [name for name, symbol in symbols.items() if symbol.role != "parameter"]
-    of_noise, needed = (reachable(roots, lambda name: symbols[name].uses) for roots in (noise, process))
-    return [name for name in study.system.unknowns if name in needed or name not in of_noise]
 
 
 def _exponents(study: Study) -> set[str]:
@@ -139,7 +142,7 @@ def _parameters(
 
 def _results(study: Study, figures: Draws, reliances: Mapping[str, Reliance], baseline: Outcome) -> Iterator[Finding]:
     symbols, resting = study.system.symbols, {}
-    scores = prior_scores(study.system, baseline.constants)
+    scores = process_scores(study, prior_scores(study.system, baseline.constants))
     times = np.unique(np.linspace(0, study.last_fitted, _TIMES).round().astype(int))
     for state in study.system.dynamics.states:
         found = [reliance(draws, scores) for draws in baseline.series[state][:, times].T if is_uncertain(draws)]

@@ -6,11 +6,11 @@ import numpy as np
 from scipy import special, stats
 
 from calib.likelihood.prior_scores import Scores
+from calib.series.study import Study
+from calib.spec.symbols import reachable
 
 LEAST_DRAWS = 400
 """With fewer draws, the checks of the priors would measure noise."""
-RESTING = 0.3
-"""A figure rests on the priors if they set more than this share of its variance."""
 _MATERIAL = 0.25
 """A figure whose 95% interval is narrower than this share of its median is known well enough, whatever set it."""
 
@@ -20,6 +20,21 @@ class Reliance(NamedTuple):
     """0 where the data alone set the figure's variance, and 1 where the priors alone do."""
     priors: list[str]
     """The parameters whose priors make up most of the share, the weightiest first."""
+
+
+def noise_parameters(study: Study) -> set[str]:
+    """Those that serve the noise alone."""
+    symbols = study.system.symbols
+    noise = [name for one in study.run.observations for _, name in one.noise.parameters]
+    process = [name for name, symbol in symbols.items() if symbol.role != "parameter"]
+    of_noise, of_process = (reachable(roots, lambda name: symbols[name].uses) for roots in (noise, process))
+    return of_noise - of_process
+
+
+def process_scores(study: Study, scores: Scores) -> Scores:
+    """Without the noise's parameters. They set how wide the data leave a figure, and no figure trades against them."""
+    noise = noise_parameters(study)
+    return {name: score for name, score in scores.items() if name not in noise}
 
 
 def varies(draws: np.ndarray) -> bool:
@@ -39,8 +54,8 @@ def reliance(draws: np.ndarray, scores: Scores) -> Reliance:
     and Sg is the figure's covariance with the parameters. It sees through a trade-off: a figure that the data tie to a
     parameter which only its prior holds has a share near 1, however much narrower than its own prior it is.
     """
-    if not varies(draws):
-        return Reliance(np.nan, [])
+    if not scores or not varies(draws):
+        return Reliance(0.0, [])
     parts = (np.array(list(scores.values())) @ normal_scores(draws) / draws.size) ** 2
     names = list(scores)
     weighty = [names[index] for index in np.argsort(-parts)[:3] if parts[index] >= 0.25 * parts.max()]

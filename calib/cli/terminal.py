@@ -2,6 +2,7 @@
 
 import io
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Self
 
@@ -11,6 +12,7 @@ from rich.table import Table
 
 from calib.progress import Progress
 from calib.report import words
+from calib.results.comparison import Comparison
 from calib.results.folder import REPORT
 from calib.results.result import Result
 
@@ -58,11 +60,9 @@ def print_summary(result: Result, folder: Path, *, quiet: bool) -> None:
     verdict = result.verdict
     if quiet and verdict["sampling"] != "fail" and verdict["model"] != "implausible":
         return
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")
-    console = Console(stderr=quiet, markup=False, highlight=False, emoji=False, soft_wrap=True)
+    console = _console(stderr=quiet)
     if not quiet:
-        console.print(_plain(result.record["title"]), style="bold")
+        console.print(words.plain(result.record["title"]), style="bold")
         console.print(words.period(result))
         if rows := words.summary_rows(result):
             table = Table("", box=None, padding=(0, 1))
@@ -75,15 +75,32 @@ def print_summary(result: Result, folder: Path, *, quiet: bool) -> None:
         lines = [f"{name}: {words.scenario_sentence(result, name)}" for name in scenarios[:_MOST_SCENARIOS]]
         lines += [f"The report has {len(scenarios) - len(lines)} more scenarios."] * (len(scenarios) > len(lines))
         for line in (*words.forecast_sentences(result), *lines, ""):
-            console.print(_plain(line))
-    for question, meanings in (("sampling", words.SAMPLING), ("model", words.MODEL)):
-        answer = verdict[question]
-        console.print(f"{question.capitalize()}: {answer}. {meanings[answer]}", style=_COLOURS.get(answer))
+            console.print(words.plain(line))
+    for question, answer, meaning in words.verdicts(result):
+        console.print(f"{question}: {answer}. {meaning}", style=_COLOURS.get(answer))
     for finding in result.findings:
-        console.print(_plain(f"  {finding['severity']} ({finding['code']}): {finding['message']}"))
+        console.print(words.plain(f"  {finding['severity']} ({finding['code']}): {finding['message']}"))
     console.print(f"\nReport: {folder / REPORT}")
 
 
-def _plain(text: str) -> str:
-    """A user's text, without the control characters that would steer a terminal."""
-    return "".join(character if character.isprintable() else " " for character in text)
+def print_comparison(comparison: Comparison) -> None:
+    lines = [["", "elpd_loo", "se", "difference", "its se", "p_loo", "highest k", "model"]]
+    for row in comparison.table.itertuples():
+        scores = (f"{one:.1f}" for one in (row.elpd_loo, row.se, row.difference, row.difference_se, row.p_loo))
+        lines.append([row.fit, *scores, f"{row.max_pareto_k:.2f}", row.model])
+    # Laid out here, as a `Table` would cut a long folder's name to fit the terminal.
+    first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
+    table = ["  ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in lines]
+    print_lines([*table, "", *comparison.remarks])
+
+
+def print_lines(lines: Iterable[str], *, stderr: bool = False) -> None:
+    console = _console(stderr=stderr)
+    for line in lines:
+        console.print(words.plain(line))
+
+
+def _console(*, stderr: bool) -> Console:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False, soft_wrap=True)

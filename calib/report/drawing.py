@@ -12,24 +12,29 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from calib.report.words import plain
 from calib.results.result import Result
 from calib.spec.clock import Clock
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 """Okabe and Ito's, which colour-blind readers can tell apart."""
+RED, GREY = "#c00000", "#555555"
+WIDTH = 6.2
+"""Of every figure, in inches: narrow, so that its text can be read on a phone."""
 DASHES = ("-", "--", ":", "-.")
 STYLE: dict[Any, Any] = {
     "font.size": 10,
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.titlelocation": "left",
-    "axes.titlesize": 11,
     "axes.grid": True,
     "axes.grid.axis": "y",
     "axes.axisbelow": True,
     "grid.color": "#e6e6e6",
     "legend.frameon": False,
-    "legend.fontsize": 9,
+    "legend.fontsize": 9.5,
+    "legend.columnspacing": 1.0,
+    "legend.handlelength": 1.5,
+    "legend.handletextpad": 0.5,
     "text.parse_math": False,  # A user's $ and _ stay as they are.
     "svg.fonttype": "none",
     "svg.hashsalt": "calib",
@@ -39,16 +44,16 @@ _LOG_FROM = 300
 _LARGEST = 1e100
 
 
-def new_axes(title: str, label: str) -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(7.2, 4.3), layout="constrained")
-    axes = figure.subplots()
-    axes.set_title(wrapped(title, 72), pad=8)
-    axes.set_ylabel(wrapped(label, 40))
-    return figure, axes
+def new_axes(title: str, label: str, height: float | None = None) -> tuple[Figure, Axes]:
+    """The label stands under the title, not on its side. `finish` sizes the figure around axes of this `height`."""
+    figure = Figure(figsize=(WIDTH, height or 2.9))
+    figure.text(0.012, 1, wrapped(title, 62), fontsize=11.5, va="top")
+    figure.text(0.012, 1, label, color=GREY, va="top")
+    return figure, figure.add_axes((0, 0, 1, 1))
 
 
 def wrapped(text: str, width: int) -> str:
-    return textwrap.fill(text, width, max_lines=3, placeholder="…")
+    return textwrap.fill(plain(text), width, max_lines=3, placeholder="…")
 
 
 def across(times: Any, clock: Clock) -> np.ndarray:
@@ -82,7 +87,9 @@ def draw_points(axes: Axes, rows: pd.DataFrame, clock: Clock) -> None:
             axes.plot(across(some.time, clock), some.observed, "o", color="black", label=label, zorder=4, **style)
 
 
-def finish(axes: Axes, result: Result, rows: Sequence[pd.DataFrame], points: pd.Series, scale: str = "auto") -> None:
+def finish(
+    axes: Axes, result: Result, rows: Sequence[pd.DataFrame], points: pd.Series, scale: str, *, key: bool = True
+) -> None:
     """Scales, limits, the marked changes and the key. The limits follow the medians, and a wild band runs off them."""
     clock, table = result.clock, pd.concat(rows)
     centres = _finite(np.concatenate([table["q0.5"], points]))
@@ -98,16 +105,15 @@ def finish(axes: Axes, result: Result, rows: Sequence[pd.DataFrame], points: pd.
         if positive.max() < 30 * bottom:
             axes.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
         axes.yaxis.set_minor_locator(ticker.NullLocator())
-        axes.set_ylabel(f"{axes.get_ylabel()}\n(log scale)".strip())
     elif len(centres) and np.ptp(edges) > 1e-9 * np.abs(edges).max():
         reach = 2 * max(np.ptp(centres), np.abs(centres).max())
         bottom, top = max(edges.min(), centres.min() - reach), min(edges.max(), centres.max() + reach)
         bottom = 0 if 0 <= bottom < top / 2 else bottom
         if top > bottom:
             axes.set_ylim(bottom - 0.03 * (top - bottom), top + 0.06 * (top - bottom))
-    axes.yaxis.set_major_formatter(ticker.FuncFormatter(_tick))
+    axes.yaxis.set_major_formatter(ticker.FuncFormatter(tick_text))
     if clock.start:
-        locator = mdates.AutoDateLocator(minticks=3, maxticks=9)
+        locator = mdates.AutoDateLocator(minticks=3, maxticks=8)
         axes.xaxis.set_major_locator(locator)
         axes.xaxis.set_major_formatter(
             mdates.ConciseDateFormatter(
@@ -119,12 +125,32 @@ def finish(axes: Axes, result: Result, rows: Sequence[pd.DataFrame], points: pd.
         axes.ticklabel_format(axis="x", useOffset=False)
     axes.margins(x=0.015)
     _mark_times(axes, result, table.time.min(), table.time.max())
+    _lay_out(axes, key=key)
+
+
+def _lay_out(axes: Axes, *, key: bool) -> None:
+    """By counting lines and letters, in inches. Matplotlib's layout engine would double the time that a figure takes."""
+    figure = axes.get_figure()
+    assert isinstance(figure, Figure)
+    (title, label), height = figure.texts, figure.get_figheight()
+    label.set_text(wrapped(label.get_text() + " (log scale)" * (axes.get_yscale() == "log"), 74).strip())
+    title_lines, label_lines = (len(text.get_text().splitlines()) for text in (title, label))
+    top, bottom = 0.18 + 0.2 * title_lines + 0.17 * label_lines, 0.48
     handles, labels = axes.get_legend_handles_labels()
-    if len(handles) > 1 and isinstance(figure := axes.get_figure(), Figure):
+    if key and len(handles) > 1:
         labels = [wrapped(label.strip(), 60) for label in labels]
-        columns = max(1, min(len(labels), 92 // (max(map(len, labels)) + 7)))
-        figure.legend(handles, labels, loc="outside lower center", ncols=columns)
-        figure.set_figheight(figure.get_figheight() + 0.18 * (math.ceil(len(labels) / columns) - 1))
+        columns = len(labels)
+        while columns > 1 and sum(max(map(len, part)) + 5.5 for part in np.array_split(labels, columns)) > 84:
+            columns -= 1
+        figure.legend(handles, labels, loc="lower center", ncols=columns, borderaxespad=0.1)
+        bottom += 0.04 + 0.205 * math.ceil(len(labels) / columns) + 0.16 * "".join(labels).count("\n")
+    low, high = axes.get_ylim()
+    letters = max((len(tick_text(tick)) for tick in axes.yaxis.get_majorticklocs() if low <= tick <= high), default=1)
+    left, whole = max(0.2 + 0.085 * letters, 0.4), top + height + bottom
+    figure.set_figheight(whole)
+    axes.set_position((left / WIDTH, bottom / whole, 1 - (left + 0.25) / WIDTH, height / whole))
+    title.set_y(1 - 0.08 / whole)
+    label.set_y(1 - (0.1 + 0.2 * title_lines) / whole)
 
 
 def _finite(values: np.ndarray) -> np.ndarray:
@@ -132,7 +158,7 @@ def _finite(values: np.ndarray) -> np.ndarray:
     return values[np.abs(values) < _LARGEST]
 
 
-def _tick(value: float, _: Any = None) -> str:
+def tick_text(value: float, _: Any = None) -> str:
     for size, suffix in ((1e9, "bn"), (1e6, "M")):
         if size <= abs(value) < 1000 * size:
             return f"{value / size:.6g} {suffix}"
@@ -141,7 +167,7 @@ def _tick(value: float, _: Any = None) -> str:
 
 def _mark_times(axes: Axes, result: Result, first: float, last: float) -> None:
     clock, last_fitted = result.clock, result.record["last_fitted"]
-    if last_fitted is not None and first < last_fitted < last:
+    if last_fitted is not None and result.record["job"] == "run" and first < last_fitted < last:
         axes.axvspan(*across([last_fitted, last], clock), color="#f3f3f3", zorder=0, linewidth=0, label="forecast")
     changes = [change for change in result.record["changes"] if first < change["time"] < last]
     for change in changes:

@@ -1,70 +1,35 @@
-"""A result's figures."""
+"""A result's figures over time: forecasts, hidden states, schedules, scenarios, and those that the run asks for."""
 
-import io
-import math
-import re
-import warnings
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
-import matplotlib.style
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from calib.report.drawing import COLOURS, DASHES, STYLE, draw_band, draw_points, finish, new_axes, wrapped
+from calib.analysis.findings import HIGH_K
+from calib.report import words
+from calib.report.drawing import COLOURS, DASHES, RED, across, draw_band, draw_points, finish, new_axes
+from calib.report.saving import Made
 from calib.results.result import Result
 from calib.spec.scenarios import BASELINE
 
-_MOST_TRACES, _TRACE_POINTS = 36, 500
 _MOST_LINES = len(COLOURS) * len(DASHES)
+_MOST_STATES, _MOST_SCHEDULES, _MOST_SCENARIO_FIGURES = 8, 6, 6
+_LOW = 2.0
+"""The height in inches of the axes of a lesser figure."""
 
 
-class Drawn(NamedTuple):
-    name: str
-    """Safe as a file name."""
-    section: str
-    caption: str
-    png: bytes
-    svg: bytes
-
-
-Made = tuple[str, str, str, Figure]
-
-
-def draw_all(result: Result) -> list[Drawn]:
-    drawn: list[Drawn] = []
-    with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
-        # The SVG that the page shows uses the reader's fonts.
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
-        for wanted, section, caption, figure in (*_forecasts(result), *_requested(result), *_traces(result)):
-            if result.verdict["sampling"] == "fail":
-                style: dict[str, Any] = {
-                    "ha": "center",
-                    "va": "center",
-                    "rotation": 20,
-                    "weight": "bold",
-                    "alpha": 0.35,
-                }
-                figure.text(0.5, 0.5, "FAILED FIT: DO NOT USE", color="#c00000", fontsize=28, **style)
-            png = _saved(figure, format="png", dpi=130)
-            figure.set_layout_engine("none")
-            svg = _saved(figure, format="svg", metadata={"Date": None, "Creator": None, "Type": None, "Format": None})
-            drawn.append(Drawn(_file_name(wanted, [one.name for one in drawn]), section, caption, png, svg))
-    return drawn
-
-
-def _saved(figure: Figure, **options: Any) -> bytes:
-    figure.savefig(stream := io.BytesIO(), **options)
-    return stream.getvalue()
-
-
-def _file_name(wanted: str, taken: list[str]) -> str:
-    stem = re.sub(r"[^a-z0-9_]+", "-", wanted.lower()).strip("-")[:60]
-    return next(name for name in (stem, *(f"{stem}-{i + 2}" for i in range(len(taken)))) if name not in taken)
+def over_time(result: Result) -> Iterator[Made]:
+    yield from _forecasts(result)
+    yield from _requested(result)
+    yield from _hidden(result)
+    yield from _scenarios(result)
+    yield from _residuals(result)
 
 
 def _forecasts(result: Result) -> Iterator[Made]:
+    priors_only = result.record["job"] == "check"
     for name, series in result.record["series"].items():
         label, kind = series["label"], series["kind"]
         views = [("forecast", result.forecast, label, "auto")]
@@ -73,99 +38,158 @@ def _forecasts(result: Result) -> Iterator[Made]:
             gaps = np.unique(np.diff(table[(table.series == name) & (table.scenario == BASELINE)].time))
             per = {(1,): "day", (7,): "week"}.get(tuple(gaps), "report") if result.clock.start else "report"
             views = [("forecast", table, f"{label} per {per}", "auto")]
-        if kind == "cumulative":
+        if kind == "cumulative" and not priors_only:
             views.append(("total", result.forecast, f"{label} in all", "linear"))
         for view, table, what, scale in views:
             rows = table[(table.series == name) & (table.scenario == BASELINE)]
-            figure, axes = new_axes(result.record["title"], what)
-            draw_points(axes, rows, result.clock)
-            draw_band(axes, rows, result.clock, COLOURS[0], "median", alone=True)
-            finish(axes, result, [rows], rows.observed, scale)
-            caption = f"{what[:1].upper()}{what[1:]}: as reported, and as the model would report them, noise included."
+            figure = _forecast(result, rows, what, "log" if priors_only else scale)
+            is_log = figure.axes[0].get_yscale() == "log"
+            other = _forecast(result, rows, what, "linear" if is_log else "log")
+            source = "the priors alone expect them" if priors_only else "the model would report them"
+            caption = f"{words.capital(what)}: as reported, and as {source}, noise included."
             if view == "total":
                 caption += " The forecast goes on from the last total that was fitted."
-            elif series["autocorrelated"]:
+            elif series["autocorrelated"] and not priors_only:
                 caption += " Within the fitted period, each band is given the report before it."
-            yield f"{view}-{name}", "forecast", caption, figure
+            readout = {"log": is_log, **_readout(result, rows, figure, other)}
+            alt = f"{caption} {_course(result, rows)}"
+            yield Made(f"{view}-{name}", "forecast", caption, figure, alt, readout, other)
+
+
+def _forecast(result: Result, rows: pd.DataFrame, what: str, scale: str) -> Figure:
+    figure, axes = new_axes(result.record["title"], what)
+    draw_points(axes, rows, result.clock)
+    draw_band(axes, rows, result.clock, COLOURS[0], "median", alone=True)
+    finish(axes, result, [rows], rows.observed, scale)
+    return figure
+
+
+def _readout(result: Result, rows: pd.DataFrame, *figures: Figure) -> dict[str, Any]:
+    """Each row in words, its place across the axes, and where the axes of each figure lie in it."""
+    (first, last), lines = figures[0].axes[0].get_xlim(), []
+    for row in rows.to_dict("records"):
+        median, low, high = (words.number(row[key]) for key in ("q0.5", "q0.025", "q0.975"))
+        seen = "" if pd.isna(row["observed"]) else f"{'held out' if row['held_out'] else 'reported'} "
+        seen += seen and f"{row['observed']:,.10g}; "
+        lines.append(f"{result.clock.label(row['time'])}: {seen}median {median}, 95% band {low} to {high}")
+    return {
+        "places": ((across(rows.time, result.clock) - first) / (last - first)).round(5).tolist(),
+        "lines": lines,
+        "boxes": [[round(float(edge), 4) for edge in one.axes[0].get_position().bounds] for one in figures],
+    }
+
+
+def _course(result: Result, rows: pd.DataFrame) -> str:
+    """The median's course in a sentence."""
+    if not len(known := rows[np.isfinite(rows["q0.5"])]):
+        return ""
+    first, top, last = (
+        f"{words.number(row['q0.5'])} on {result.clock.label(row.time)}"
+        for row in (known.iloc[0], known.loc[known["q0.5"].idxmax()], known.iloc[-1])
+    )
+    return f"The median goes from {first} to {last}" + ("." if top in (first, last) else f", and peaks at {top}.")
 
 
 def _requested(result: Result) -> Iterator[Made]:
     """The run's `[figures]`."""
+    for name, wanted in result.record["figures"].items():
+        section = "requested" if wanted["scenarios"] == [BASELINE] else "scenarios"
+        points = result.points[result.points.figure == name]
+        yield from _lines(result, f"figure-{name}", section, {"name": name, **wanted}, points)
+
+
+def _hidden(result: Result) -> Iterator[Made]:
+    quantities, table = result.record["quantities"], result.trajectories
+    medians = table[table.scenario == BASELINE].groupby("variable", sort=False)["q0.5"]
+    moving = [name for name, values in medians if values.nunique() > 1]
+    states = [name for name, one in quantities.items() if one["role"] == "state"][:_MOST_STATES]
+    schedules = [name for name in moving if quantities[name]["role"] == "schedule"][:_MOST_SCHEDULES]
+    for kind, names in (("state", states), ("reproduction", words.reproduction(result)), ("schedule", schedules)):
+        for name in names:
+            about = quantities[name]["about"]
+            title = f"{words.capital(about)} ({name})" if about else name
+            wanted = _wish(title, [name], [BASELINE]) | {"height": _LOW, "mark": 1 if kind == "reproduction" else None}
+            yield from _lines(result, f"{kind}-{name}", "states" if kind == "state" else "schedules", wanted)
+
+
+def _scenarios(result: Result) -> Iterator[Made]:
+    """What is observed, under each table of scenarios that none of the run's own figures shows."""
     record = result.record
-    for name, wanted in record["figures"].items():
-        measure, shown = wanted["measure"], wanted["show"]
-        table = result.trajectories if measure == "value" else result.contrasts[result.contrasts.measure == measure]
-        first, last = (
-            default if wanted[key] is None else wanted[key] for key, default in (("from", -np.inf), ("until", np.inf))
-        )
-        table = table[table.time.between(first, last) & table.variable.isin(shown)]
-        scenarios = [
-            key for one in wanted["scenarios"] for key, its in record["scenarios"].items() if one in (key, its["table"])
-        ]
-        scenarios = [key for key in dict.fromkeys(scenarios) if (table.scenario == key).any()]
-        about = {variable: record["quantities"][variable]["about"] or variable for variable in shown}
-        if not scenarios:
-            continue
-        label = about[shown[0]] if len(shown) == 1 else ""
-        label = wanted["label"] or (label if measure == "value" else f"{label}: {measure} to the baseline".lstrip(": "))
-        title = wanted["title"] or name.replace("_", " ")
-        figure, axes = new_axes(title, label)
-        points = result.points[(result.points.figure == name) & result.points.time.between(first, last)]
-        draw_points(axes, points, result.clock)
-        lines: list[pd.DataFrame] = []
-        for scenario, variable in [(one, other) for one in scenarios for other in shown][:_MOST_LINES]:
-            rows = table[(table.scenario == scenario) & (table.variable == variable)]
-            parts = [about[variable]] * (len(shown) > 1) + [scenario] * (scenarios != [BASELINE])
-            colour, dash = divmod(len(lines), len(shown)) if len(scenarios) > 1 else (len(lines), 0)
-            dash = (dash + colour // len(COLOURS)) % len(DASHES)
-            key = " " + (", ".join(parts) or "model")  # Matplotlib hides a label that begins with "_".
-            alone = len(shown) == len(scenarios) == 1
-            draw_band(axes, rows, result.clock, COLOURS[colour % len(COLOURS)], key, dash=DASHES[dash], alone=alone)
-            lines.append(rows)
-        finish(axes, result, lines, points.observed, wanted["scale"])
-        uncertain = any(quantity["estimated"] for quantity in record["quantities"].values())
-        caption = title.rstrip(".") + "." + " Medians with 95% bands, without reporting noise." * uncertain
-        yield f"figure-{name}", "requested", caption, figure
+    shown = {name for wanted in record["figures"].values() for name in wanted["scenarios"]}
+    tables = {one["table"]: one["title"] for name, one in record["scenarios"].items() if name not in shown}
+    measured = [one.get("of") for one in (*record["series"].values(), *record["model"].get("observe", {}).values())]
+    states = [name for name, one in record["quantities"].items() if one["role"] == "state"]
+    known = set(result.trajectories.variable)
+    variable = next(name for name in (*measured, *states) if name in known)
+    for table in [table for table in tables if table not in (BASELINE, *shown)][:_MOST_SCENARIO_FIGURES]:
+        wanted = _wish(tables[table] or table, [variable], [BASELINE, table])
+        wanted["label"] = record["quantities"][variable]["about"] or variable
+        yield from _lines(result, f"scenario-{table}", "scenarios", wanted)
 
 
-def _traces(result: Result) -> Iterator[Made]:
-    if "posterior" not in result.posterior:
+def _wish(title: str, show: list[str], scenarios: list[str]) -> dict[str, Any]:
+    """Like an entry of `[figures]`, with no label."""
+    rest = {"label": None, "measure": "value", "scale": "auto", "from": None, "until": None}
+    return {"title": title, "show": show, "scenarios": scenarios, **rest}
+
+
+def _lines(
+    result: Result, name: str, section: str, wanted: dict[str, Any], points: pd.DataFrame | None = None
+) -> Iterator[Made]:
+    record, measure, shown = result.record, wanted["measure"], wanted["show"]
+    table = result.trajectories if measure == "value" else result.contrasts[result.contrasts.measure == measure]
+    first, last = (end if wanted[key] is None else wanted[key] for key, end in (("from", -np.inf), ("until", np.inf)))
+    table = table[table.time.between(first, last) & table.variable.isin(shown)]
+    scenarios = [
+        key for one in wanted["scenarios"] for key, its in record["scenarios"].items() if one in (key, its["table"])
+    ]
+    if not (scenarios := [key for key in dict.fromkeys(scenarios) if (table.scenario == key).any()]):
         return
-    posterior, diverging = result.posterior["posterior"], result.posterior["sample_stats"].dataset.diverging.values
-    estimated = [name for name, quantity in result.record["quantities"].items() if quantity["estimated"]]
-    worst = result.summary.set_index("name").r_hat[estimated].nlargest(_MOST_TRACES).index
-    shown = [name for name in estimated if name in worst]
-    columns = min(3, len(shown))
-    rows = math.ceil(len(shown) / columns)
-    # Laid out by hand: with this many axes, the layout engine would take most of the report's time.
-    figure = Figure(figsize=(7.2, height := 1.35 * rows + 0.5))
-    margins = {
-        "left": 0.085,
-        "right": 0.975,
-        "bottom": 0.5 / height,
-        "top": 1 - 0.3 / height,
-        "hspace": 0.55,
-        "wspace": 0.36,
-    }
-    draws = np.arange(0, diverging.shape[1], max(1, diverging.shape[1] // _TRACE_POINTS))
-    for index, name in enumerate(shown):
-        axes = figure.add_subplot(rows, columns, index + 1)
-        for chain, values in enumerate(posterior.dataset[name].values):
-            axes.plot(
-                draws, values[draws], color=COLOURS[chain % len(COLOURS)], linewidth=0.4, alpha=0.7, rasterized=True
-            )
-        at = np.nonzero(diverging)[1]
-        axes.plot(at, np.zeros(len(at)), "|", color="#c00000", transform=axes.get_xaxis_transform(), rasterized=True)
-        axes.set_title(wrapped(name, 28), fontsize=9, pad=3)
-        axes.locator_params(nbins=3)
-        axes.tick_params(labelsize=8)
-        axes.grid(False)
-    figure.subplots_adjust(**margins)
-    figure.supxlabel("draw", fontsize=9)
-    caption = "Each chain's draws, in its own colour. They should overlap, with no drift. Red ticks mark divergences."
-    yield (
-        "trace",
-        "sampler",
-        caption + " Those with the highest R-hat are shown." * (len(shown) < len(estimated)),
-        figure,
-    )
+    about = {variable: record["quantities"][variable]["about"] or variable for variable in shown}
+    label = about[shown[0]] if len(shown) == 1 and wanted["label"] is not None else ""
+    label = wanted["label"] or (label if measure == "value" else f"{label}: {measure} to the baseline".lstrip(": "))
+    title = wanted["title"] or wanted["name"].replace("_", " ")
+    figure, axes = new_axes(title, label, wanted.get("height"))
+    points = result.points[:0] if points is None else points[points.time.between(first, last)]
+    draw_points(axes, points, result.clock)
+    lines: list[pd.DataFrame] = []
+    keys, alone = [], len(shown) == len(scenarios) == 1
+    for scenario, variable in [(one, other) for one in scenarios for other in shown][:_MOST_LINES]:
+        rows = table[(table.scenario == scenario) & (table.variable == variable)]
+        named = scenarios != [BASELINE] and (len(scenarios) > 1 or alone)
+        keys.append(", ".join([about[variable]] * (len(shown) > 1) + [scenario] * named) or "model")
+        colour, dash = divmod(len(lines), len(shown)) if len(scenarios) > 1 else (len(lines), 0)
+        dash = (dash + colour // len(COLOURS)) % len(DASHES)
+        key = " " + keys[-1]  # Matplotlib hides a label that begins with "_".
+        draw_band(axes, rows, result.clock, COLOURS[colour % len(COLOURS)], key, dash=DASHES[dash], alone=alone)
+        lines.append(rows)
+    if wanted.get("mark"):
+        axes.axhline(wanted["mark"], color="black", linewidth=0.8)
+    finish(axes, result, lines, points.observed, wanted["scale"], key="height" not in wanted)
+    uncertain = any(quantity["estimated"] for quantity in record["quantities"].values())
+    bands = "Median, with 50% and 95% bands" if alone else "Medians with 95% bands"
+    caption = title.rstrip(".") + "." + f" {bands}, without reporting noise." * uncertain
+    if len(scenarios) == 1 and scenarios != [BASELINE]:
+        caption += f" Scenario {scenarios[0]}."
+    if len(shown) * len(scenarios) > _MOST_LINES:
+        caption += f" The first {_MOST_LINES} lines are shown."
+    courses = [f"{key}: {_course(result, rows)}" for key, rows in zip(keys[:4], lines, strict=False)]
+    yield Made(name, section, caption, figure, " ".join([caption, *courses]))
+
+
+def _residuals(result: Result) -> Iterator[Made]:
+    if result.record["job"] == "check":
+        return
+    for name, rows in result.reports[result.reports.use == "fitted"].groupby("series", sort=False):
+        label = result.record["series"][name]["label"]
+        figure, axes = new_axes(f"Residuals of {label}", "normal score of each report among its replicates", _LOW)
+        axes.axhspan(-1.96, 1.96, color=COLOURS[0], alpha=0.12, linewidth=0, label="95% should lie here")
+        axes.plot(across(rows.time, result.clock), rows.residual, "o", color="black", markersize=3)
+        if len(high := rows[rows.pareto_k > HIGH_K]):
+            ring: dict[str, Any] = {"markersize": 9, "markerfacecolor": "none", "color": RED, "label": "influential"}
+            axes.plot(across(high.time, result.clock), high.residual, "o", **ring)
+        reach = max(3.0, rows.residual.abs().max())
+        limits = pd.DataFrame({"time": rows.time, "q0.025": -reach, "q0.5": reach, "q0.975": reach})
+        finish(axes, result, [limits], rows.residual, "linear")
+        caption = f"Residuals of {label}. They should scatter around 0, with no long stretch on one side."
+        yield Made(f"residuals-{name}", "fit", caption, figure)

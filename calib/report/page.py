@@ -1,19 +1,31 @@
 """The report: one page that needs nothing but itself."""
 
 import base64
+import hashlib
+from collections.abc import Iterable
+from importlib import resources
 
 import jinja2
 
-from calib.report import words
-from calib.report.figures import Drawn, draw_all
+from calib.report import listings, words
+from calib.report.draw_figures import of_draws
+from calib.report.figures import over_time
+from calib.report.saving import Drawn, save, styled
+from calib.report.structure import diagram, equations
 from calib.results.folder import REPORT
 from calib.results.result import Result
-from calib.spec.scenarios import BASELINE
+
+_SHARPNESS_WORTH = 3
+"""The page takes a figure's SVG, unless that is so many times larger than its PNG."""
 
 
 def render(result: Result) -> dict[str, bytes]:
     """The page and its figures, by their paths in the results folder."""
-    figures = draw_all(result)
+    figures: list[Drawn] = []
+    with styled():
+        for source in (over_time(result), of_draws(result), diagram(result.record)):
+            for made in source:
+                figures.append(save(made, result.verdict, [one.name for one in figures]))
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("calib.report"),
         autoescape=True,
@@ -21,31 +33,31 @@ def render(result: Result) -> dict[str, bytes]:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"number": words.number, "embedded": _embedded}
-    outputs: dict[str, dict[str, tuple[str, str]]] = {}
-    for line in result.scenarios.to_dict("records"):
-        outputs.setdefault(line["scenario"], {})[line["name"]] = words.median_and_interval(result, line)
-    # An output that no scenario moves is in the summary already.
-    moved = [
-        name
-        for name, usual in outputs.get(BASELINE, {}).items()
-        if any(one.get(name) != usual for one in outputs.values())
-    ]
+    environment.filters |= {"number": words.number, "embedded": _embedded, "svg": _address}
+    script = resources.files("calib.report").joinpath("templates/report.js").read_text(encoding="utf-8")
+    sections = ("forecast", "requested", "scenarios", "states")
     page = environment.get_template("report.html").render(
         result=result,
         record=result.record,
         words=words,
+        listings=listings,
         figures=figures,
+        lead=next((one for section in sections for one in figures if one.section == section), None),
         rows=words.summary_rows(result),
-        outputs=outputs,
-        moved=moved,
+        equations=equations(result.record),
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )
-    files = {REPORT: page.encode()}
-    for figure in figures:
-        files |= {f"figures/{figure.name}.png": figure.png, f"figures/{figure.name}.svg": figure.svg}
-    return files
+    return {REPORT: page.encode(), **figure_files(figures)}
+
+
+def figure_files(figures: Iterable[Drawn]) -> dict[str, bytes]:
+    return {f"figures/{one.name}.{kind}": getattr(one, kind) for one in figures for kind in ("png", "svg")}
 
 
 def _embedded(figure: Drawn) -> str:
-    kind, content = ("svg+xml", figure.svg) if len(figure.svg) < len(figure.png) else ("png", figure.png)
+    return _address(figure.svg) if len(figure.svg) < _SHARPNESS_WORTH * len(figure.png) else _address(figure.png, "png")
+
+
+def _address(content: bytes, kind: str = "svg+xml") -> str:
     return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"

@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+from calib.analysis.findings import RESTING
 from calib.results.result import Result
 from calib.spec.clock import in_words
 from calib.spec.scenarios import BASELINE
@@ -17,6 +18,28 @@ MODEL = {
     "caution": "Read the warnings before you use these results.",
     "implausible": "Do not believe this model: its results are impossible or far from the data.",
 }
+KINDS = {
+    "new": "a count for each period",
+    "cumulative": "a running total, fitted by its increments",
+    "current": "a level",
+}
+_HEADINGS = {
+    "r_hat": "The chains disagree",
+    "ess": "Too few draws",
+    "divergences": "The sampler diverged",
+    "solver_error": "The solver is not accurate",
+    "multimodal": "More than one answer",
+    "tree_depth": "Slow sampling",
+    "bfmi": "Slow sampling",
+    "unidentified": "Set by the priors",
+    "prior_conflict": "Priors against data",
+    "extrapolation": "Beyond the data",
+    "misfit": "The model misses the data",
+    "influential": "Influential reports",
+    "impossible_state": "Impossible values",
+    "data": "About the data",
+}
+_MOST_HEADLINES = 2
 
 
 class Row(NamedTuple):
@@ -80,6 +103,11 @@ def median_and_interval(result: Result, line: dict[str, Any]) -> tuple[str, str]
 def forecast_sentences(result: Result) -> list[str]:
     sentences, forecast = [], result.forecast[result.forecast.scenario == BASELINE]
     for name, series in result.record["series"].items():
+        if result.record["job"] == "check":
+            scores = result.reports.residual[result.reports.series == name].dropna()
+            inside = f"{(scores.abs() < 1.96).sum()} of the {len(scores)}"
+            sentences.append(f"The priors' 95% band holds {inside} reports of {series['label']}.")
+            continue
         rows = forecast[forecast.series == name]
         last, label = rows.iloc[-1], series["label"]
         if last.time > result.record["last_fitted"]:
@@ -109,4 +137,61 @@ def period(result: Result) -> str:
     end = clock.label(record["scenarios"][BASELINE]["until"])
     if record["last_fitted"] is None:
         return f"Run from {start} to {end}."
+    if record["job"] == "check":
+        return f"Run from the priors alone, from {start} to {end}."
     return f"Run from {start}, with data to {clock.label(record['last_fitted'])} and a forecast to {end}."
+
+
+def plain(text: str) -> str:
+    """A user's text without control characters, which would steer a terminal and which an SVG cannot hold."""
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
+def capital(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def heading(finding: dict[str, str]) -> str:
+    return _HEADINGS.get(finding["code"], capital(finding["code"].replace("_", " ")))
+
+
+def verdicts(result: Result) -> list[tuple[str, str, str]]:
+    """Each question, its answer, and what that means."""
+    sampling, model = result.verdict["sampling"], result.verdict["model"]
+    of_sampling, of_model = SAMPLING[sampling], MODEL[model]
+    if result.record["job"] == "check":
+        of_sampling = "The files are in order. Nothing was fitted: this is what the priors alone expect."
+    if sampling == "fail" and model == "ok":
+        of_model = "No fault was found, but a model cannot be judged by draws that failed."
+    return [("Sampling", sampling, of_sampling), ("Model", model, of_model)]
+
+
+def resting(result: Result) -> list[str]:
+    """The figures of the summary that rest on the priors."""
+    return list(result.sensitivity.name[result.sensitivity.prior_share > RESTING])
+
+
+def reproduction(result: Result) -> list[str]:
+    """The outputs over time that the model calls a reproduction number."""
+    quantities = result.record["quantities"]
+    return [
+        name
+        for name in result.trajectories.variable[result.trajectories.scenario == BASELINE].unique()
+        if quantities[name]["role"] == "output" and (name == "Rt" or "reproduction number" in quantities[name]["about"])
+    ]
+
+
+def found(result: Result) -> list[str]:
+    """What was found, in a few sentences. An output that rests on the priors is no finding."""
+    sentences = [period(result), *forecast_sentences(result)]
+    if result.record["job"] == "check":
+        return sentences
+    unsettled = resting(result)
+    outputs = [row for row in summary_rows(result) if row.role == "output" and row.name not in unsettled]
+    for row in outputs[:_MOST_HEADLINES]:
+        interval = {"": "", "probability": " probability"}.get(row.interval, f" (95% interval {row.interval})")
+        sentences.append(f"{capital(row.about) or row.name}: {row.median}{interval}.")
+    for name in list(result.record["scenarios"])[1:2]:
+        if result.record["scenarios"][name]["effects"]:
+            sentences.append(f"The scenario {name} gives {scenario_sentence(result, name)}")
+    return sentences

@@ -9,7 +9,7 @@ import json
 import os
 import shutil
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -25,25 +25,42 @@ _COMMIT, _STAGING = ".calib-commit", ".calib-staging-"
 _TEXT_COLUMNS = ("scenario", "name", "variable", "series", "measure", "figure", "use", "priors")
 
 
-def check_folder(folder: Path) -> None:
+def check_folder(folder: Path, job: str = "run") -> None:
     """Refuse, before any work is done, a folder that cannot take results or where they would replace other files."""
     existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
         raise InputError(f"{shown(existing)} is not a folder that can be written to. Give another with --out.")
     _finish(folder)
-    _check_clashes(folder, [RECORD, POSTERIOR, REPORT, *(f"{name}.csv" for name in TABLES)])
+    if job != "run" and (earlier := _record(folder)) is not None and earlier.get("job", "run") != job:
+        raise InputError(
+            f"{shown(folder)} holds the results of calib {earlier.get('job', 'run')}, which this would replace. "
+            "Give another folder with --out."
+        )
+    tables = ["ranks.csv"] if job == "recover" else [POSTERIOR, REPORT, *(f"{name}.csv" for name in TABLES)]
+    _check_clashes(folder, [RECORD, *tables])
 
 
 def write_folder(folder: Path, result: Result, pages: Mapping[str, bytes]) -> None:
     """`pages` are further files, such as the report and its figures, by their path in the folder."""
-    files = [RECORD, POSTERIOR, *(f"{name}.csv" for name in TABLES), *pages]
+    write_files(folder, result.record, {**_serialised(result), **pages})
+
+
+def write_pages(folder: Path, pages: Mapping[str, bytes]) -> None:
+    """Replace the report and the figures, and leave the tables and the draws as they are."""
+    kept = sorted(name for name in _own_files(folder) if name not in (RECORD, REPORT) and "/" not in name)
+    write_files(folder, _record(folder) or {}, pages, kept)
+
+
+def write_files(folder: Path, record: Mapping[str, Any], files: Mapping[str, bytes], kept: Sequence[str] = ()) -> None:
+    """The `files` and their record take the place of all that was written here before, but for those `kept`."""
+    text = json.dumps({**record, "files": [RECORD, *kept, *files]}, indent=1, ensure_ascii=False, allow_nan=False)
+    contents = {**files, RECORD: f"{text}\n".encode()}
     try:
         _finish(folder)
-        _check_clashes(folder, files)
+        _check_clashes(folder, list(contents))
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=_STAGING, dir=folder) as temporary:
             staging = Path(temporary) / "files"
-            contents = {**pages, **_serialised(result, files)}
             for name, content in contents.items():
                 (staging / name).parent.mkdir(parents=True, exist_ok=True)
                 with (staging / name).open("wb") as stream:
@@ -65,22 +82,41 @@ def read_folder(folder: Path) -> Result:
         raise InputError(f"{shown(folder)} is not a results folder: it has no {RECORD} from this program.")
     if record["format"] > FORMAT:
         raise InputError(f"{shown(folder)} has format {record['format']}, newer than {FORMAT}. Upgrade epicalib.")
-    tables = {name: _read_table(folder / f"{name}.csv") for name in TABLES}
-    return Result(**tables, posterior=xr.load_datatree(folder / POSTERIOR, engine="h5netcdf"), record=record)
+    if record.get("job") == "recover":
+        raise InputError(f"{shown(folder)} holds the ranks of calib recover. Give the folder of a run.")
+    parts: dict[str, Any] = {}
+    for key, name in {"posterior": POSTERIOR, **{table: f"{table}.csv" for table in TABLES}}.items():
+        try:
+            path = folder / name
+            parts[key] = xr.load_datatree(path, engine="h5netcdf") if name == POSTERIOR else _read_table(path)
+        except (OSError, ValueError):
+            raise InputError(f"{shown(folder / name)} is missing or damaged. Restore it, or run again.") from None
+    return Result(**parts, record=record)
 
 
-def _serialised(result: Result, files: list[str]) -> dict[str, bytes]:
-    record = json.dumps({**result.record, "files": files}, indent=1, ensure_ascii=False, allow_nan=False)
-    contents = {RECORD: f"{record}\n".encode(), POSTERIOR: bytes(result.posterior.to_netcdf(engine="h5netcdf"))}
+def _serialised(result: Result) -> dict[str, bytes]:
+    contents = {POSTERIOR: bytes(result.posterior.to_netcdf(engine="h5netcdf"))}
     for name in TABLES:
         table = getattr(result, name)
+        table = table.assign(**{key: table[key].astype(object).map(_guarded) for key in _TEXT_COLUMNS if key in table})
         contents[f"{name}.csv"] = table.to_csv(index=False, float_format="%.12g", lineterminator="\n").encode()
     return contents
 
 
 def _read_table(path: Path) -> pd.DataFrame:
     table = pd.read_csv(path, dtype=dict.fromkeys(_TEXT_COLUMNS, str), keep_default_na=False, na_values=[""])
-    return table.assign(date=pd.to_datetime(table.date).astype("datetime64[s]")) if "date" in table else table
+    for key in set(_TEXT_COLUMNS) & set(table):
+        table[key] = table[key].str.removeprefix("'")
+    return (
+        table.assign(date=pd.to_datetime(table.date, format="ISO8601").astype("datetime64[s]"))
+        if "date" in table
+        else table
+    )
+
+
+def _guarded(text: str) -> str:
+    """A spreadsheet would run a cell that begins like a formula. After an apostrophe, it is text."""
+    return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r", "'")) else text
 
 
 def _record(folder: Path) -> dict[str, Any] | None:

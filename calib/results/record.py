@@ -14,6 +14,7 @@ from calib.analysis.findings import verdict
 from calib.fitting.fit import Fit
 from calib.likelihood.prior_draws import Draws
 from calib.results.result import FORMAT
+from calib.results.toml_text import as_toml
 from calib.sampling.diagnostics import bfmi, worst
 from calib.series.study import Study
 from calib.spec.evaluate import evaluate
@@ -43,7 +44,7 @@ def make_record(study: Study, fit: Fit | None, analysis: Analysis, device: str) 
         | {name: metadata.version(name) for name in _LIBRARIES},
         "data": [{"file": file, "sha256": digest} for file, digest in study.hashes.items()],
         "run_file": run.files.run_name,
-        "settings": [],
+        "run_text": as_toml(run.documents["run"]),
         **run.documents,
         "sampler": run.settings.sampler.model_dump(),
         "solver": str(fit.problem.design.solver) if fit and not clock.discrete else None,

@@ -1,0 +1,151 @@
+"""Simulation-based calibration: draw values from the priors, simulate the run's reports, fit them, and rank the truth."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calib.analysis.forecast import forecast
+from calib.analysis.sampling_checks import check_sampling
+from calib.analysis.simulate import simulate
+from calib.batch.ranks import THINNED_DRAWS, Uniformity, rank, uniformity
+from calib.dynamics.solve import Solver
+from calib.fitting.fit import Fit, fit
+from calib.likelihood.prior_draws import Draws, draw_prior
+from calib.progress import Progress
+from calib.series.study import Observed, Study
+from calib.spec.errors import InputError
+from calib.spec.scenarios import BASELINE
+
+LOG_LIKELIHOOD, DISTANCE = "(log likelihood)", "(distance to the data)"
+MOST_FAILED = 0.1
+"""With a larger share of failed fits, uniform ranks among the rest vouch for too little of the prior."""
+_LARGEST_COUNT = 1e9
+_PRIOR_DRAWS, _BATCH, _MOST_BATCHES_WITHOUT = 1000, 250, 8
+
+
+@dataclass(frozen=True)
+class Recovery:
+    ranks: pd.DataFrame
+    """A row for each simulation. `(failed)` holds the codes of the checks that its fit failed, if any."""
+    uniformity: Uniformity | None
+    """Of the fits that passed, if any did."""
+    redrawn: int
+
+    @property
+    def failures(self) -> pd.Series:
+        return self.ranks["(failed)"][self.ranks["(failed)"] != ""]
+
+    @property
+    def passed(self) -> bool:
+        few_failed = len(self.failures) <= MOST_FAILED * len(self.ranks)
+        return few_failed and self.uniformity is not None and not self.uniformity.outside
+
+
+def check_design(study: Study) -> None:
+    file, sampler = study.run.files.run_name, study.run.settings.sampler
+    if not study.observed or not study.system.unknowns:
+        raise InputError(f"{file}: there is nothing to recover. It takes an [observe] table and at least one prior.")
+    if sampler.chains * (sampler.draws or sampler.max_draws) < THINNED_DRAWS:
+        raise InputError(f"{file}: [sampler]: ranks take at least {THINNED_DRAWS} draws in all. Raise or remove draws.")
+
+
+def recover(study: Study, simulations: int, progress: Progress | None = None) -> Recovery:
+    """Only the reports' values change from one simulation to the next, so all share the compiled code."""
+    check_design(study)
+    progress, seed = progress or Progress(), study.run.settings.sampler.seed
+    prior = draw_prior(study.system, _PRIOR_DRAWS, np.random.default_rng([seed, 0]))
+    rows: list[dict[str, Any]] = []
+    progress.begin("Fitting simulated data", simulations)
+    for index, (tried, truth, values) in zip(range(simulations), _simulations(study), strict=False):
+        rows.append(_fit_one(_with_values(study, values, seed + index + 1), prior, truth))
+        redrawn = tried - len(rows)
+        progress.advance(1)
+    ranks = pd.DataFrame(rows, columns=["(failed)", *study.system.unknowns, LOG_LIKELIHOOD, DISTANCE])
+    passed = ranks[ranks["(failed)"] == ""].drop(columns="(failed)")
+    return Recovery(ranks, uniformity(passed) if len(passed) else None, redrawn)
+
+
+def _simulations(study: Study) -> Iterator[tuple[int, Draws, list[np.ndarray]]]:
+    """How many were tried so far, the true values, and each series' fitted reports.
+
+    They come from the code that forecasts, which shares neither solver nor noise with the likelihood. One is passed
+    over only for its reports, never for its parameters, and that leaves the ranks uniform.
+    """
+    seed, tried, last_usable = study.run.settings.sampler.seed, 0, 0
+    while tried - last_usable < _MOST_BATCHES_WITHOUT * _BATCH:
+        truths = draw_prior(study.system, _BATCH, np.random.default_rng([seed, 4, tried]))
+        outcome = simulate(study, BASELINE, truths, Solver(), length=study.last_fitted + 1)
+        series = [
+            forecast(_unseen(one), outcome, outcome, _BATCH, [seed, 5, tried, index]).by_period
+            for index, one in enumerate(study.observed)
+        ]
+        usable = np.all([_usable(*pair) for pair in zip(study.observed, series, strict=True)], axis=0)
+        for row in map(int, np.flatnonzero(usable)):
+            last_usable = tried + row + 1
+            yield last_usable, {name: one[row : row + 1] for name, one in truths.items()}, [one[row] for one in series]
+        tried += _BATCH
+    raise InputError(
+        f"{study.run.files.run_name}: nearly every draw from the priors gives reports that are undefined or above "
+        f"{_LARGEST_COUNT:,.0f}. Narrow the priors: calib check shows what they expect."
+    )
+
+
+def _unseen(observed: Observed) -> Observed:
+    """The fitted reports alone, with nothing of their real values for an autocorrelated noise to go on from."""
+    fitted = observed.reports.fitted
+    reports = replace(observed.reports.rows(fitted), fitted=np.zeros(fitted.sum(), bool))
+    return replace(observed, reports=reports, first=observed.first[fitted], last=observed.last[fitted])
+
+
+def _usable(observed: Observed, values: np.ndarray) -> np.ndarray:
+    noise, usable = observed.observation.noise, np.isfinite(values)
+    if noise.counts:
+        usable &= values <= _LARGEST_COUNT
+    elif noise.log_scale:
+        usable &= values + observed.observation.offset > 0
+    return usable.all(axis=1)
+
+
+def _with_values(study: Study, series: list[np.ndarray], seed: int) -> Study:
+    observed = []
+    for one, values in zip(study.observed, series, strict=True):
+        value = one.reports.value.copy()
+        value[one.reports.fitted] = values
+        observed.append(replace(one, reports=replace(one.reports, value=value)))
+    settings = study.run.settings
+    settings = settings.model_copy(update={"sampler": settings.sampler.model_copy(update={"seed": seed})})
+    run = replace(study.run, files=replace(study.run.files, run=settings))
+    return replace(study, run=run, observed=tuple(observed))
+
+
+def _fit_one(study: Study, prior: Draws, truth: Draws) -> dict[str, Any]:
+    unknowns = study.system.unknowns
+    try:
+        fitted = fit(study, prior, lambda draws, _: {name: draws[name] for name in unknowns}, Progress())
+    except InputError:
+        return {"(failed)": "no_start"}
+    findings = check_sampling(fitted, study.run.settings.sampler)
+    failed = " ".join(finding.code for finding in findings if finding.severity == "fail")
+    return {"(failed)": failed, **_ranks(study, fitted, truth)}
+
+
+def _ranks(study: Study, fitted: Fit, truth: Draws) -> dict[str, int]:
+    """Draws from the prior would rank the parameters uniformly too. The two that use the data tell them apart."""
+    problem, thinned = fitted.problem, np.linspace(0, len(fitted.positions) - 1, THINNED_DRAWS).astype(int)
+    positions = np.concatenate([problem.positions(truth), fitted.positions[thinned]])
+    values, series = problem.values(positions), problem.pointwise(positions)
+    quantities = {name: values[name] for name in study.system.unknowns}
+    quantities[LOG_LIKELIHOOD] = np.sum([one.log_likelihood.sum(axis=1) for one in series], axis=0)
+    distances = []
+    for observed, one in zip(study.observed, series, strict=True):
+        reports = observed.reports.rows(observed.reports.fitted)
+        shares = reports.value / np.maximum(reports.trials, 1) if observed.observation.trials else reports.value
+        distances.append(((np.arcsinh(one.mean) - np.arcsinh(shares)) ** 2).sum(axis=1))
+    # Where only the noise is estimated, the distance is the same at every draw, and says nothing.
+    distance = np.sum(distances, axis=0)
+    ranks = {name: rank(draws[0], draws[1:]) for name, draws in quantities.items()}
+    ties = np.random.default_rng([study.run.settings.sampler.seed, 6]).integers((distance[1:] == distance[0]).sum() + 1)
+    return ranks | {DISTANCE: rank(distance[0], distance[1:]) + int(ties)}

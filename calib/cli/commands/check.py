@@ -1,0 +1,37 @@
+"""Validate a run, and draw what its priors expect against the data, without fitting."""
+
+import argparse
+from pathlib import Path
+
+from calib.cli.commands import DONE
+from calib.cli.options import add_run_arguments, settings_of
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_run_arguments(parser, "results/RUN-check")
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    from calib.series.study import prepare
+    from calib.spec.run import load_run
+
+    study = prepare(load_run(arguments.run, settings_of(arguments)))
+    folder = arguments.out or Path("results") / f"{study.run.name}-check"
+
+    from calib.cli.terminal import ProgressBar, print_summary
+    from calib.results.folder import check_folder, write_folder
+
+    check_folder(folder, "check")
+    with ProgressBar(quiet=arguments.quiet) as progress:
+        progress.begin("Loading")
+        from calib.compiler import configure_process
+
+        configure_process()
+        from calib.pipeline import check_study
+        from calib.report.page import render
+
+        result = check_study(study, progress)
+        progress.begin("Drawing the report")
+        write_folder(folder, result, render(result))
+    print_summary(result, folder, quiet=arguments.quiet)
+    return DONE

@@ -1,0 +1,44 @@
+"""Fit data simulated from a run's own priors and design, and test whether the true values are recovered."""
+
+import argparse
+from pathlib import Path
+
+from calib.cli.commands import DONE, UNTRUSTED
+from calib.cli.options import add_run_arguments, settings_of
+from calib.spec.errors import InputError
+
+_LEAST_SIMULATIONS = 20
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_run_arguments(parser, "results/RUN-recover")
+    parser.add_argument("--simulations", metavar="N", type=int, default=200, help="how many to fit (default: 200)")
+    parser.epilog = "Exit status: 0 the ranks are uniform, 2 wrong input, 3 they are not or many fits failed."
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    if arguments.simulations < _LEAST_SIMULATIONS:
+        raise InputError(f"calib recover: --simulations: fewer than {_LEAST_SIMULATIONS} can show nothing. Give more.")
+    from calib.series.study import prepare
+    from calib.spec.run import load_run
+
+    study = prepare(load_run(arguments.run, settings_of(arguments)))
+    folder = arguments.out or Path("results") / f"{study.run.name}-recover"
+
+    from calib.cli.terminal import ProgressBar, print_lines
+    from calib.results.folder import check_folder, write_files
+
+    check_folder(folder, "recover")
+    with ProgressBar(quiet=arguments.quiet) as progress:
+        progress.begin("Loading")
+        from calib.compiler import configure_process
+
+        configure_process()
+        from calib.batch import recovery_files
+        from calib.batch.recovery import recover
+
+        recovery = recover(study, arguments.simulations, progress)
+    write_files(folder, recovery_files.record(study, recovery), recovery_files.files(recovery))
+    if not (arguments.quiet and recovery.passed):
+        print_lines([study.run.title, *recovery_files.sentences(recovery), f"Ranks: {folder}"], stderr=arguments.quiet)
+    return DONE if recovery.passed else UNTRUSTED

@@ -1,0 +1,110 @@
+"""The rows of the report's tables, ready to show."""
+
+import math
+from typing import Any, NamedTuple
+
+from calib.analysis.findings import RESTING
+from calib.report import words
+from calib.results.result import Result
+from calib.spec.scenarios import BASELINE
+
+_MOST_REPORTS = 1500
+
+
+class Check(NamedTuple):
+    name: str
+    measured: str
+    outcome: str
+    """The worst severity among its findings, or else "pass" or "not run"."""
+
+
+def scenario_outputs(result: Result) -> tuple[list[str], dict[str, dict[str, tuple[str, str]]]]:
+    """The outputs that some scenario moves, and each scenario's median and interval of every output."""
+    outputs: dict[str, dict[str, tuple[str, str]]] = {}
+    for line in result.scenarios.to_dict("records"):
+        outputs.setdefault(line["scenario"], {})[line["name"]] = words.median_and_interval(result, line)
+    usual = outputs.get(BASELINE, {})
+    return [name for name in usual if any(one.get(name) != usual[name] for one in outputs.values())], outputs
+
+
+def sensitivities(result: Result) -> list[list[str]]:
+    return [
+        [
+            row.name,
+            "" if math.isnan(row.width_ratio) else f"{row.width_ratio:.0%}",
+            f"{row.prior_share:.0%}",
+            row.priors.replace(" ", ", ") if row.prior_share > RESTING else "",
+            f"{row.prior_sensitivity:.2f}",
+            f"{row.likelihood_sensitivity:.2f}",
+        ]
+        for row in result.sensitivity.itertuples()
+    ]
+
+
+def reports(result: Result, series: str) -> tuple[str, list[list[str]]]:
+    """A series as it was read: a sentence, and its rows. Of a long one, the last rows."""
+    table, clock = result.reports[result.reports.series == series], result.clock
+    counts = ", ".join(f"{count:,} {use}" for use, count in table.use.value_counts(sort=False).items())
+    sentence = f"{clock.label(table.time.min())} to {clock.label(table.time.max())}: {counts}."
+    sentence += f" The last {_MOST_REPORTS:,} are listed." * (len(table) > _MOST_REPORTS)
+    rows = [
+        [
+            clock.label(row.time),
+            *(_blank(value, ",.10g") for value in (row.reported, row.value)),
+            row.use,
+            *(_blank(value, ".2f") for value in (row.residual, row.pareto_k)),
+        ]
+        for row in table.tail(_MOST_REPORTS).itertuples()
+    ]
+    return sentence, rows
+
+
+def _blank(value: float, form: str) -> str:
+    return "" if math.isnan(value) else format(value, form)
+
+
+def checks(result: Result) -> list[Check]:
+    """Every check that bears on this run, also those that found nothing."""
+    record, fitted = result.record, result.reports[result.reports.use == "fitted"]
+    sampled, priors_only = result.verdict["sampling"] != "none", record["job"] == "check"
+    rows: list[tuple[str, str, str | None]] = _sampling(record) if sampled else []
+    if priors_only and len(fitted):
+        rows.append(("prior_conflict", "The priors allow the data", "At most a quarter may lie outside their 99% band"))
+    elif len(fitted):
+        inside = int((fitted.residual.abs() < 1.96).sum())
+        rows.append(("misfit", "The model fits", f"{inside} of {len(fitted)} reports lie in the 95% band"))
+    if sampled:
+        ran, k = len(result.sensitivity) > 0, fitted.pareto_k.max()
+        resting = f"Priors set over {RESTING:.0%} of the variance of {len(words.resting(result))} figures"
+        rows += [
+            ("influential", "No single report decides", None if math.isnan(k) else f"Highest Pareto k {k:.2f}"),
+            ("unidentified", "The data fix the results", resting if ran else None),
+            ("prior_conflict", "Priors and data agree", "By power scaling of each prior" if ran else None),
+        ]
+    rows += [
+        ("impossible_state", "States are possible", "From 0 to the population" if _has_limit(record) else "Finite"),
+        ("extrapolation", "The run reaches far enough", "Phases have data, and peaks lie inside the run"),
+    ]
+    worst = {finding["code"]: finding["severity"] for finding in reversed(result.findings)}
+    return [
+        Check(name, measured or "Too few draws", worst.get(code, "pass" if measured else "not run"))
+        for code, name, measured in rows
+    ]
+
+
+def _has_limit(record: dict[str, Any]) -> bool:
+    return "population" in record["model"]
+
+
+def _sampling(record: dict[str, Any]) -> list[tuple[str, str, str | None]]:
+    made = record["diagnostics"]
+    ess, draws = min(made["min_ess_bulk"], made["min_ess_tail"]), f"{made['chains']} chains of {made['draws']:,} draws"
+    solver = f"{record['solver']}: its error moves results by up to {made['solver_shift']:.2g} sd"
+    return [
+        ("r_hat", "The chains agree", f"Highest R-hat {made['max_r_hat']:.4g} in {draws}; up to 1.01 passes"),
+        ("ess", "There are enough draws", f"Smallest effective sample size {ess:,.0f}; 400 are needed"),
+        ("divergences", "The sampler follows the posterior", f"{made['divergences']} draws diverged; 0.1% may"),
+        ("multimodal", "No other answer was missed", f"Modes of comparable mass found: {made['modes']}"),
+        *([("solver_error", "The solver is accurate", solver)] if record["solver"] else []),
+        ("bfmi", "The tails are explored", f"BFMI {float(made['bfmi']):.2f}; under 0.3 is slow"),
+    ]

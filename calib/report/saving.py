@@ -1,0 +1,77 @@
+"""A figure to its files, with the mark of a result that must not be passed on."""
+
+import contextlib
+import io
+import re
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import matplotlib.style
+from matplotlib.figure import Figure
+
+from calib.report.drawing import RED, STYLE
+
+FAILED, IMPLAUSIBLE = "FAILED FIT: DO NOT USE", "IMPLAUSIBLE MODEL"
+_DPI = 130
+_NO_METADATA = dict.fromkeys(("Date", "Creator", "Type", "Format"))
+
+
+class Made(NamedTuple):
+    name: str
+    section: str
+    caption: str
+    figure: Figure
+    alt: str = ""
+    """What it shows, for a reader who cannot see it. By default, the caption."""
+    readout: dict[str, Any] | None = None
+    """The values to show on hover."""
+    other_scale: Figure | None = None
+
+
+class Drawn(NamedTuple):
+    name: str
+    """Safe as a file name."""
+    section: str
+    caption: str
+    alt: str
+    png: bytes
+    svg: bytes
+    readout: dict[str, Any] | None
+    other_scale: bytes | None
+
+
+@contextlib.contextmanager
+def styled() -> Iterator[None]:
+    with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
+        # The SVG that the page shows uses the reader's fonts.
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        yield
+
+
+def save(made: Made, verdict: Mapping[str, str], taken: list[str]) -> Drawn:
+    for figure in filter(None, (made.figure, made.other_scale)):
+        _mark(figure, verdict)
+    png = _saved(made.figure, format="png", pil_kwargs={"compress_level": 3})
+    svg, other = (one and _saved(one, format="svg", metadata=_NO_METADATA) for one in (made.figure, made.other_scale))
+    alt = f"{FAILED}. " * (verdict["sampling"] == "fail") + (made.alt or made.caption)
+    return Drawn(_file_name(made.name, taken), made.section, made.caption, alt, png, svg or b"", made.readout, other)
+
+
+def _mark(figure: Figure, verdict: Mapping[str, str]) -> None:
+    style: dict[str, Any] = {"color": RED, "weight": "bold", "ha": "center", "va": "center", "zorder": 10}
+    if verdict["sampling"] == "fail":
+        tilt = min(20, 4 * figure.get_figheight())
+        figure.text(0.5, 0.5, FAILED, fontsize=27, rotation=tilt, alpha=0.4, **style)
+    elif verdict["model"] == "implausible":
+        figure.text(0.989, 0.5, IMPLAUSIBLE, fontsize=7.5, rotation=90, **style)
+
+
+def _saved(figure: Figure, **options: Any) -> bytes:
+    figure.savefig(stream := io.BytesIO(), dpi=_DPI, **options)
+    return stream.getvalue()
+
+
+def _file_name(wanted: str, taken: list[str]) -> str:
+    stem = re.sub(r"[^a-z0-9_]+", "-", wanted.lower()).strip("-")[:60]
+    return next(name for name in (stem, *(f"{stem}-{i + 2}" for i in range(len(taken)))) if name not in taken)
