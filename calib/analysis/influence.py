@@ -59,7 +59,7 @@ def report_table(
 
 
 def check_influence(observed: Observed, table: pd.DataFrame, clock: Clock) -> Iterator[Finding]:
-    """A report may have weight just by where it stands, as the first does. One that is also far from the fit is worse."""
+    """A report may have weight by its place alone, as the first does. One also far from the fit is worse."""
     name, robust = observed.observation.name, observed.observation.noise.family == "student_t"
     if len(rows := table[table.pareto_k > HIGH_K].sort_values("pareto_k", ascending=False)):
         decisive = (rows.pareto_k > _DECISIVE_K) & (rows.residual.abs() > _FAR_RESIDUAL)

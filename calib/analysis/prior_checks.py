@@ -123,11 +123,11 @@ def _parameters(
     unmoved = [name for name in widths.index if widths[name] > _HARDLY and abs(scores[name].mean()) < 1]
     hardly = [name for name in widths.index if name in unmoved and (name in resting or name not in members)]
     if hardly:
-        kept = in_prose(f"{name} ({min(widths[name], 1):.0%})" for name in hardly)
+        kept = f"{min(widths[hardly].min(), 1):.0%}" + " or more" * (len(hardly) > 1)
         yield Finding(
             "unidentified",
             "caution",
-            f"The data hardly narrow {kept}: in brackets, the share of the prior's width that is left. Do not quote "
+            f"The data hardly narrow {in_prose(hardly)} ({kept} of the prior's width is left). Do not quote "
             f"{'these' if hardly[1:] else 'this'} as estimated, and make sure that you can defend the "
             f"prior{'s' * (len(hardly) > 1)}.",
         )
@@ -158,12 +158,13 @@ def _results(study: Study, figures: Draws, reliances: Mapping[str, Reliance], ba
         if symbol.role == "output" and reliances[name].share > RESTING and is_uncertain(draws, time=symbol.time):
             resting[name] = reliances[name]
     if resting:
+        many = len(resting) > 1
         yield Finding(
             "unidentified",
             "caution",
-            f"The data do not settle {in_prose(resting, 'or', most=8)}: {'they rest' if len(resting) > 1 else 'that rests'} "
-            f"on {priors_of(weightiest(list(resting.values())))}. Say so when you quote them, or add a series that "
-            "measures what is hidden.",
+            f"The data do not settle {in_prose(resting, 'or', most=8)}: {'they rest' if many else 'that rests'} on "
+            f"{priors_of(weightiest(list(resting.values())))}. Say so when you quote {'them' if many else 'it'}, or "
+            "add a series that measures what is hidden.",
         )
 
 

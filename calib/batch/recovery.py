@@ -1,4 +1,4 @@
-"""Simulation-based calibration: draw values from the priors, simulate the run's reports, fit them, and rank the truth."""
+"""Simulation-based calibration: simulate the run's reports from its priors, fit them, and rank the true values."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

@@ -124,12 +124,12 @@ def finish(
         axes.set_xlabel("time")
         axes.ticklabel_format(axis="x", useOffset=False)
     axes.margins(x=0.015)
-    _mark_times(axes, result, table.time.min(), table.time.max())
+    _mark_times(axes, result, table)
     _lay_out(axes, key=key)
 
 
 def _lay_out(axes: Axes, *, key: bool) -> None:
-    """By counting lines and letters, in inches. Matplotlib's layout engine would double the time that a figure takes."""
+    """By counting lines and letters, in inches. Matplotlib's layout engine would draw each figure once more."""
     figure = axes.get_figure()
     assert isinstance(figure, Figure)
     (title, label), height = figure.texts, figure.get_figheight()
@@ -165,8 +165,8 @@ def tick_text(value: float, _: Any = None) -> str:
     return f"{value:,.8g}" if 1e-4 <= abs(value) < 1e6 else f"{value:.4g}"
 
 
-def _mark_times(axes: Axes, result: Result, first: float, last: float) -> None:
-    clock, last_fitted = result.clock, result.record["last_fitted"]
+def _mark_times(axes: Axes, result: Result, table: pd.DataFrame) -> None:
+    clock, last_fitted, first, last = result.clock, result.record["last_fitted"], table.time.min(), table.time.max()
     if last_fitted is not None and result.record["job"] == "run" and first < last_fitted < last:
         axes.axvspan(*across([last_fitted, last], clock), color="#f3f3f3", zorder=0, linewidth=0, label="forecast")
     changes = [change for change in result.record["changes"] if first < change["time"] < last]
@@ -175,5 +175,10 @@ def _mark_times(axes: Axes, result: Result, first: float, last: float) -> None:
         axes.axvline(x, color="#777777", linewidth=0.7, linestyle=(0, (3, 3)), zorder=1)
         if len(changes) <= 12:
             words = ", ".join(filter(None, [change["label"], f"{day.day} {day:%b}" if day else f"{change['time']:g}"]))
-            style: dict[str, Any] = {"rotation": 90, "va": "top", "ha": "right", "fontsize": 8, "color": "#555555"}
-            axes.text(x, 0.99, words, transform=axes.get_xaxis_transform(), **style)
+            # At the top or at the foot, whichever the lines leave freer.
+            gaps = (table.time - change["time"]).abs()
+            near = _finite(table["q0.5"][gaps <= max(gaps.min(), (last - first) / 30)].to_numpy())
+            heights = (axes.transData - axes.transAxes).transform(np.column_stack([np.full_like(near, x), near]))[:, 1]
+            y, side = (0.015, "bottom") if len(near) and heights.min() > 1 - heights.max() else (0.99, "top")
+            style: dict[str, Any] = {"rotation": 90, "va": side, "ha": "right", "fontsize": 8, "color": GREY}
+            axes.text(x, y, plain(words), transform=axes.get_xaxis_transform(), **style)

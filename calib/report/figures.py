@@ -109,7 +109,7 @@ def _hidden(result: Result) -> Iterator[Made]:
             about = quantities[name]["about"]
             title = f"{words.capital(about)} ({name})" if about else name
             wanted = _wish(title, [name], [BASELINE]) | {"height": _LOW, "mark": 1 if kind == "reproduction" else None}
-            yield from _lines(result, f"{kind}-{name}", "states" if kind == "state" else "schedules", wanted)
+            yield from _lines(result, f"{kind}-{name}", "states", wanted)
 
 
 def _scenarios(result: Result) -> Iterator[Made]:

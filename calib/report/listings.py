@@ -75,7 +75,7 @@ def checks(result: Result) -> list[Check]:
         rows.append(("misfit", "The model fits", f"{inside} of {len(fitted)} reports lie in the 95% band"))
     if sampled:
         ran, k = len(result.sensitivity) > 0, fitted.pareto_k.max()
-        resting = f"Priors set over {RESTING:.0%} of the variance of {len(words.resting(result))} figures"
+        resting = f"Figures with over {RESTING:.0%} of their variance from the priors: {len(words.resting(result))}"
         rows += [
             ("influential", "No single report decides", None if math.isnan(k) else f"Highest Pareto k {k:.2f}"),
             ("unidentified", "The data fix the results", resting if ran else None),

@@ -151,8 +151,16 @@ def capital(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
-def heading(finding: dict[str, str]) -> str:
-    return _HEADINGS.get(finding["code"], capital(finding["code"].replace("_", " ")))
+def heading(code: str) -> str:
+    return _HEADINGS.get(code, capital(code.replace("_", " ")))
+
+
+def grouped(result: Result) -> dict[tuple[str, str], list[str]]:
+    """The findings' messages by severity and code."""
+    groups: dict[tuple[str, str], list[str]] = {}
+    for finding in result.findings:
+        groups.setdefault((finding["severity"], finding["code"]), []).append(finding["message"])
+    return groups
 
 
 def verdicts(result: Result) -> list[tuple[str, str, str]]:
@@ -161,6 +169,9 @@ def verdicts(result: Result) -> list[tuple[str, str, str]]:
     of_sampling, of_model = SAMPLING[sampling], MODEL[model]
     if result.record["job"] == "check":
         of_sampling = "The files are in order. Nothing was fitted: this is what the priors alone expect."
+    if model == "caution":
+        headings = "; ".join(heading(code).lower() for severity, code in grouped(result) if severity == "caution")
+        of_model = f"{of_model.removesuffix('.')}: {headings}."
     if sampling == "fail" and model == "ok":
         of_model = "No fault was found, but a model cannot be judged by draws that failed."
     return [("Sampling", sampling, of_sampling), ("Model", model, of_model)]

@@ -1,0 +1,51 @@
+"""Faults of the sampler that no small model shows reliably, put into the record of a sound fit."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pytest
+
+from calib.analysis.sampling_checks import check_sampling
+from calib.analysis.simulate import summary_figures
+from calib.fitting.fit import fit
+from calib.likelihood.prior_draws import draw_prior
+from calib.progress import Progress
+from tests.growth import files
+from tests.support import study
+
+
+@pytest.fixture(scope="module")
+def found(tmp_path_factory):
+    """The findings, by code and severity, with some columns of the transitions replaced."""
+    prepared = study(files(tmp_path_factory.mktemp("growth")), "sampler.draws=1000")
+    prior = draw_prior(prepared.system, 1000, np.random.default_rng(0))
+    sound = fit(prepared, prior, partial(summary_figures, prepared), Progress())
+
+    def check(**columns):
+        changed = replace(sound, sample=replace(sound.sample, transitions=sound.sample.transitions._replace(**columns)))
+        return [finding[:2] for finding in check_sampling(changed, prepared.run.settings.sampler)]
+
+    return check
+
+
+def first(count):
+    return np.arange(4000).reshape(4, 1000) < count
+
+
+@pytest.mark.parametrize(
+    ("count", "expected"), [(0, []), (4, [("divergences", "note")]), (5, [("divergences", "fail")])]
+)
+def test_divergences_fail_above_one_in_a_thousand(found, count, expected):
+    assert found(diverging=first(count)) == expected
+
+
+@pytest.mark.parametrize(("count", "expected"), [(10, []), (400, [("tree_depth", "note")])])
+def test_tree_depth_where_many_paths_are_cut_off(found, count, expected):
+    assert found(n_steps=np.where(first(count), 1023, 7)) == expected
+
+
+def test_bfmi_where_the_energy_drifts(found):
+    noise = np.random.default_rng(1).standard_normal((4, 1000))
+    assert found(energy=noise) == []
+    assert found(energy=noise.cumsum(axis=1)) == [("bfmi", "note")]
