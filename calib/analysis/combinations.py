@@ -49,12 +49,13 @@ def find_combinations(
     ]
     plain = [_Term(name, (name,), posterior[name], prior[name]) for name in posterior]
     found = [*_search([*logs, *powers], loose, product=True), *_search(plain, loose, product=False)]
-    kept: list[Combination] = []
+    kept: list[_Found] = []
     for one in sorted(found, key=lambda one: (len(one.combination.members), one.tightness)):
-        # What holds a simpler combination only adds to it, and of two over the same parameters the tighter is right.
-        if not any(set(other.members) <= set(one.combination.members) for other in kept):
-            kept.append(one.combination)
-    return _without_echoes(kept, {one.combination: one.tightness for one in found})
+        # One that holds a simpler combination must be much the tighter to be worth naming.
+        within = [other for other in kept if set(other.combination.members) <= set(one.combination.members)]
+        if all(one.tightness < other.tightness / 2 for other in within):
+            kept.append(one)
+    return [one.combination for one in kept if not _is_shadow(one, kept)]
 
 
 def _search(terms: list[_Term], loose: Collection[str], *, product: bool) -> Iterator[_Found]:
@@ -93,11 +94,7 @@ def _written(
     return Combination(formula, members, *map(float, np.exp(ends) if product else ends))
 
 
-def _without_echoes(kept: list[Combination], tightness: Mapping[Combination, float]) -> list[Combination]:
-    """Leave out one whose parameters all stand in much tighter ones: it is their shadow."""
-    return [
-        one
-        for one in kept
-        if not set(one.members)
-        <= {name for other in kept if tightness[other] < tightness[one] / 2 for name in other.members}
-    ]
+def _is_shadow(one: _Found, found: list[_Found]) -> bool:
+    """Whether all its parameters stand in much tighter combinations."""
+    tighter = [other for other in found if other.tightness < one.tightness / 2]
+    return set(one.combination.members) <= {name for other in tighter for name in other.combination.members}

@@ -169,7 +169,7 @@ def _sample_sizes(result: Result, names: list[str]) -> Made:
     panel.lines([((_NEEDED_ESS, _NEEDED_ESS), panel.up)], color=RED, linewidth=0.9)
     panel.points(sizes.ess_bulk, rows, color=COLOURS[0], markersize=5)
     panel.points(sizes.ess_tail, rows, color=COLOURS[1], markersize=6, markerfacecolor="none")
-    for row, name in zip(rows, sizes.index, strict=True):
+    for row, name in enumerate(sizes.index):
         label = _short(name, 23) + "  "
         grid.figure.text(0, row, label, transform=panel.transform, ha="right", va="center", fontsize=9, color=GREY)
     panel.ticks()

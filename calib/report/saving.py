@@ -53,9 +53,9 @@ def save(made: Made, verdict: Mapping[str, str], taken: list[str]) -> Drawn:
     for figure in filter(None, (made.figure, made.other_scale)):
         _mark(figure, verdict)
     png = _saved(made.figure, format="png", pil_kwargs={"compress_level": 3})
-    svg, other = (one and _saved(one, format="svg", metadata=_NO_METADATA) for one in (made.figure, made.other_scale))
+    svg, other = _svg(made.figure), None if made.other_scale is None else _svg(made.other_scale)
     alt = f"{FAILED}. " * (verdict["sampling"] == "fail") + (made.alt or made.caption)
-    return Drawn(_file_name(made.name, taken), made.section, made.caption, alt, png, svg or b"", made.readout, other)
+    return Drawn(_file_name(made.name, taken), made.section, made.caption, alt, png, svg, made.readout, other)
 
 
 def _mark(figure: Figure, verdict: Mapping[str, str]) -> None:
@@ -65,6 +65,10 @@ def _mark(figure: Figure, verdict: Mapping[str, str]) -> None:
         figure.text(0.5, 0.5, FAILED, fontsize=27, rotation=tilt, alpha=0.4, **style)
     elif verdict["model"] == "implausible":
         figure.text(0.989, 0.5, IMPLAUSIBLE, fontsize=7.5, rotation=90, **style)
+
+
+def _svg(figure: Figure) -> bytes:
+    return _saved(figure, format="svg", metadata=_NO_METADATA)
 
 
 def _saved(figure: Figure, **options: Any) -> bytes:

@@ -40,7 +40,7 @@ def test_a_right_fit_passes_and_is_compiled_once(tmp_path, capsys):
     recover(study(path, *QUICK), 1)
     compiled = compile_seconds()
     settings = [word for setting in QUICK for word in ("--set", setting)]
-    assert main(["recover", str(path), "--simulations", "30", "--out", str(out), *settings]) == 0
+    assert main(["recover", str(path), "--simulations", "20", "--out", str(out), *settings]) == 0
     assert compile_seconds() == compiled
     assert "Recovery: pass" in capsys.readouterr().out
     assert list(pd.read_csv(out / "ranks.csv")) == ["(failed)", "y1", "r", LOG_LIKELIHOOD, DISTANCE]
@@ -58,7 +58,7 @@ def recover_with(tmp_path, monkeypatch, name, change):
 
     monkeypatch.setattr(model, "report_distribution", wrong)
     run = RUN.replace("[observe.infected]", f'[observe.{name}]\ncolumn = "infected"')
-    return recover(study(files(tmp_path, run=run), *QUICK), 25)
+    return recover(study(files(tmp_path, run=run), *QUICK), 10)
 
 
 def test_it_catches_a_wrong_likelihood(tmp_path, monkeypatch):

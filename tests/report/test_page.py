@@ -45,7 +45,8 @@ def test_it_has_every_part_in_order(marked_up):
     assert re.findall(r'<h2 id="(\w+)"', page) == sections
     opening = text_of(page.partition("<h2")[0])
     assert all(words in opening for words in ("Sampling: pass", "Model: ok", "Forecast of", "Days to double"))
-    names = "forecast-infected figure-up state-y scenario-slower residuals-infected parameters trace rank pairs energy ess flows"
+    names = "forecast-infected figure-up state-y scenario-slower residuals-infected"
+    names += " parameters trace rank pairs energy ess flows"
     drawn = {path.name for path in (marked_up / "figures").iterdir()}
     assert drawn == {f"{name}.{kind}" for name in names.split() for kind in ("png", "svg")}
     images = re.findall(r'<img src="([^"]*)" alt="([^"]*)"', page)
