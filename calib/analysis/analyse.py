@@ -17,7 +17,7 @@ from calib.analysis.model_checks import check_phases
 from calib.analysis.projections import BAND_DRAWS, project
 from calib.analysis.reliance import LEAST_DRAWS
 from calib.analysis.sampling_checks import check_sampling
-from calib.analysis.simulate import summary_figures
+from calib.analysis.simulate import simulate, summary_figures
 from calib.analysis.tables import dates, stacked, summary_table
 from calib.dynamics.solve import Solver
 from calib.fitting.fit import Fit
@@ -44,8 +44,11 @@ def analyse(study: Study, prior: Draws, fit: Fit | None, progress: Progress) -> 
     draws = fit.problem.values(fit.positions) if fit else prior
     priors_only = fit is None and bool(study.observed and study.system.unknowns)
     shown = replace(study, observed=tuple(map(_unseen, study.observed))) if priors_only else study
-    projections = project(shown, draws, solver, progress)
     findings = [Finding("data", "note", note) for note in study.notes]
+    if priors_only:
+        draws, left_out = _solvable(study, prior)
+        findings += left_out
+    projections = project(shown, draws, solver, progress)
     # Wide priors allow much that the data will rule out.
     findings += map(_of_priors, projections.findings) if priors_only else projections.findings
     prior_figures = summary_figures(study, prior, solver)
@@ -84,6 +87,17 @@ def analyse(study: Study, prior: Draws, fit: Fit | None, progress: Progress) -> 
 def _unseen(observed: Observed) -> Observed:
     """So that an autocorrelated noise does not go on from the real reports."""
     return replace(observed, reports=replace(observed.reports, fitted=np.zeros_like(observed.reports.fitted)))
+
+
+def _solvable(study: Study, prior: Draws) -> tuple[Draws, list[Finding]]:
+    """One undefined draw would leave the priors' bands empty, and a fit rules such draws out anyway."""
+    measured = simulate(study, BASELINE, prior, Solver()).measured.values()
+    solved = np.all([np.isfinite(values).all(axis=1) for values in measured], axis=0)
+    if solved.all() or not solved.any():
+        return prior, []
+    message = f"Left out: {(~solved).sum()} of {len(solved):,} draws from the priors, where the model cannot be solved."
+    finding = Finding("impossible_state", "caution" if solved.mean() < 0.5 else "note", message)
+    return {name: values[solved] for name, values in prior.items()}, [finding]
 
 
 def _of_priors(finding: Finding) -> Finding:

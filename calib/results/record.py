@@ -19,9 +19,8 @@ from calib.sampling.diagnostics import bfmi, worst
 from calib.series.study import Study
 from calib.spec.evaluate import evaluate
 from calib.spec.expression import COMPARISONS, Call, Expression, Name, names
-from calib.spec.run import POPULATION
 from calib.spec.scenarios import BASELINE
-from calib.spec.symbols import Symbol
+from calib.spec.symbols import Symbol, is_visible
 
 _LIBRARIES = ("jax", "jaxlib", "numpyro", "diffrax", "arviz-stats", "numpy", "scipy")
 
@@ -53,7 +52,7 @@ def make_record(study: Study, fit: Fit | None, analysis: Analysis, device: str) 
         "quantities": {
             name: _quantity(study, name, symbol)
             for name, symbol in run.symbols.items()
-            if symbol.role != "given" and name != POPULATION
+            if symbol.role != "given" and is_visible(name)
         },
         "series": {
             one.name: {

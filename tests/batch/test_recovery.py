@@ -17,6 +17,7 @@ from calib.spec.errors import InputError
 from tests.growth import RUN, files
 from tests.support import study
 
+DESIGNS = Path(__file__).parent / "designs"
 QUICK = ("sampler.warmup=150", "sampler.starts=2")
 
 
@@ -89,9 +90,7 @@ def test_it_refuses_a_run_with_nothing_to_estimate_or_only_vast_data(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", ["india-recurrence", "boarding-school", Path(__file__).parent / "designs/change-time.toml"]
-)
+@pytest.mark.parametrize("name", ["boarding-school", DESIGNS / "recurrence.toml", DESIGNS / "change-time.toml"])
 def test_ranks_are_uniform_in_200_simulations(name):
     recovery = recover(study(name), 200)
     print("", name, *recovery_files.sentences(recovery), sep="\n")

@@ -11,13 +11,14 @@ from xml.etree import ElementTree
 import pytest
 
 from calib.cli.main import main
+from calib.pipeline import check_study
 from calib.report.page import render
 from calib.report.saving import FAILED, IMPLAUSIBLE
 from calib.report.structure import diagram, equations
 from calib.results.folder import read_folder
 from calib.spec.bundled import bundled
-from tests.growth import RUN, files, fitted
-from tests.support import ROOT, codes, run
+from tests.growth import MODEL, RUN, files, fitted, messages
+from tests.support import ROOT, codes, run, study
 
 
 def text_of(page):
@@ -121,6 +122,12 @@ def test_check_draws_the_priors_against_the_data_without_fitting(tmp_path):
     assert main(["check", str(path), "--out", str(out), "--set", "parameters.y1='between(1e4, 2e4)'"]) == 0
     assert codes(read_folder(out), "caution") == ["prior_conflict"]
     assert main(["check", str(path), "--out", str(out), "--set", "parameters.rr=1"]) == 2
+
+
+def test_check_leaves_out_draws_that_cannot_be_solved(tmp_path):
+    result = check_study(study(files(tmp_path, model=MODEL.replace('"r * y"', '"sqrt(r - 0.04) * y"'))))
+    assert "cannot be solved" in messages(result, "impossible_state")
+    assert result.forecast["q0.5"].notna().all()
 
 
 @pytest.mark.slow
