@@ -43,7 +43,8 @@ class OutcomeChecks:
                 also = f" The same holds in {listing(others)}." if others else ""
                 found.append(Finding(code, severity, by_scenario[BASELINE] + also))
             else:
-                also = f" The same holds in {listing(others[1:])}." if others[1:] else ""
+                likewise = "Priors also set results of" if kind == "prior" else "The same holds in"
+                also = f" {likewise} {listing(others[1:], most=4)}." if others[1:] else ""
                 found.append(Finding(code, "caution", f"In the scenario {others[0]}: {by_scenario[others[0]]}{also}"))
         return found
 

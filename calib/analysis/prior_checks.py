@@ -89,7 +89,7 @@ def sensitivity(draws: np.ndarray, log_density: np.ndarray) -> float:
 
 def _width_ratio(posterior: np.ndarray, prior: np.ndarray, *, time: bool) -> float:
     """Of the central 80% intervals, on the log scale for what is positive."""
-    if not len(prior := prior[np.isfinite(prior)]):
+    if not len(prior := prior[np.isfinite(prior)]) or np.isin(posterior, (0, 1)).all():
         return np.nan
     ends = np.array([np.quantile(draws, (0.1, 0.9)) for draws in (posterior, prior)])
     after, before = np.diff(np.log(ends) if not time and min(posterior.min(), prior.min()) > 0 else ends)[:, 0]
@@ -148,7 +148,8 @@ def _results(study: Study, figures: Draws, reliances: Mapping[str, Reliance], ba
         found = [reliance(draws, scores) for draws in baseline.series[state][:, times].T if is_uncertain(draws)]
         if len(found := [one for one in found if one.share > RESTING]) > len(times) / 2:
             about = symbols[state].about
-            resting[f"the hidden {about} ({state})" if about else f"the hidden state {state}"] = found[-1]
+            hidden = about if about.startswith("the ") else f"the hidden {about or 'state'}"
+            resting[f"{hidden} ({state})"] = found[-1]
     for one in study.run.observations:
         last = baseline.measured[one.name][:, study.length("baseline") - 1]
         if is_uncertain(last) and (relies := reliance(last, scores)).share > RESTING:

@@ -68,7 +68,7 @@ def files(recovery: Recovery) -> dict[str, bytes]:
     if recovery.uniformity is None:
         return table
     with styled():
-        return table | figure_files([save(_figure(recovery.uniformity), {"sampling": "none", "model": "ok"}, [])])
+        return table | figure_files([save(_figure(recovery.uniformity), "", [])])
 
 
 def _figure(uniformity: Uniformity) -> Made:

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from calib.report.words import plain
 from calib.results.result import Result
 from calib.spec.clock import Clock
+from calib.spec.scenarios import BASELINE
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 """Okabe and Ito's, which colour-blind readers can tell apart."""
@@ -169,7 +170,9 @@ def _mark_times(axes: Axes, result: Result, table: pd.DataFrame) -> None:
     clock, last_fitted, first, last = result.clock, result.record["last_fitted"], table.time.min(), table.time.max()
     if last_fitted is not None and result.record["job"] == "run" and first < last_fitted < last:
         axes.axvspan(*across([last_fitted, last], clock), color="#f3f3f3", zorder=0, linewidth=0, label="forecast")
-    changes = [change for change in result.record["changes"] if first < change["time"] < last]
+    # The changes are the baseline's, and a scenario may have none of them.
+    of_baseline = "scenario" not in table or (table.scenario == BASELINE).any()
+    changes = [change for change in result.record["changes"] if of_baseline and first < change["time"] < last]
     for change in changes:
         x, day = across(change["time"], clock).item(), clock.first_day(change["time"])
         axes.axvline(x, color="#777777", linewidth=0.7, linestyle=(0, (3, 3)), zorder=1)

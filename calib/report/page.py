@@ -10,7 +10,7 @@ import jinja2
 from calib.report import listings, words
 from calib.report.draw_figures import of_draws
 from calib.report.figures import over_time
-from calib.report.saving import Drawn, save, styled
+from calib.report.saving import Drawn, mark_of, save, styled
 from calib.report.structure import diagram, equations
 from calib.results.folder import REPORT
 from calib.results.result import Result
@@ -25,7 +25,7 @@ def render(result: Result) -> dict[str, bytes]:
     with styled():
         for source in (over_time(result), of_draws(result), diagram(result.record)):
             for made in source:
-                figures.append(save(made, result.verdict, [one.name for one in figures]))
+                figures.append(save(made, mark_of(result.record), [one.name for one in figures]))
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("calib.report"),
         autoescape=True,

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from calib.report.drawing import RED, STYLE
 
 FAILED, IMPLAUSIBLE = "FAILED FIT: DO NOT USE", "IMPLAUSIBLE MODEL"
+PRIORS_ONLY = "PRIORS ONLY: NOT A FIT"
 _DPI = 130
 _NO_METADATA = dict.fromkeys(("Date", "Creator", "Type", "Format"))
 
@@ -49,22 +50,29 @@ def styled() -> Iterator[None]:
         yield
 
 
-def save(made: Made, verdict: Mapping[str, str], taken: list[str]) -> Drawn:
+def mark_of(record: Mapping[str, Any]) -> str:
+    """What every figure of this result must say, if anything."""
+    if record["verdict"]["sampling"] == "fail":
+        return FAILED
+    return PRIORS_ONLY if record["job"] == "check" else IMPLAUSIBLE * (record["verdict"]["model"] == "implausible")
+
+
+def save(made: Made, mark: str, taken: list[str]) -> Drawn:
     for figure in filter(None, (made.figure, made.other_scale)):
-        _mark(figure, verdict)
+        _mark(figure, mark)
     png = _saved(made.figure, format="png", pil_kwargs={"compress_level": 3})
     svg, other = _svg(made.figure), None if made.other_scale is None else _svg(made.other_scale)
-    alt = f"{FAILED}. " * (verdict["sampling"] == "fail") + (made.alt or made.caption)
+    alt = f"{mark}. " * bool(mark) + (made.alt or made.caption)
     return Drawn(_file_name(made.name, taken), made.section, made.caption, alt, png, svg, made.readout, other)
 
 
-def _mark(figure: Figure, verdict: Mapping[str, str]) -> None:
+def _mark(figure: Figure, mark: str) -> None:
     style: dict[str, Any] = {"color": RED, "weight": "bold", "ha": "center", "va": "center", "zorder": 10}
-    if verdict["sampling"] == "fail":
+    if mark == FAILED:
         tilt = min(20, 4 * figure.get_figheight())
         figure.text(0.5, 0.5, FAILED, fontsize=27, rotation=tilt, alpha=0.4, **style)
-    elif verdict["model"] == "implausible":
-        figure.text(0.989, 0.5, IMPLAUSIBLE, fontsize=7.5, rotation=90, **style)
+    elif mark:
+        figure.text(0.989, 0.5, mark, fontsize=7.5, rotation=90, **style)
 
 
 def _svg(figure: Figure) -> bytes:

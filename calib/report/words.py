@@ -95,6 +95,8 @@ def median_and_interval(result: Result, line: dict[str, Any]) -> tuple[str, str]
     name = line["name"]
     if result.record["quantities"][name]["probability"] and not math.isnan(line["mean"]):
         chance = line["mean"]
+        if any(one["estimated"] for one in result.record["quantities"].values()):
+            chance = min(max(chance, 0.001), 0.999)  # Draws cannot show a certainty.
         return "over 99%" if 0.99 < chance < 1 else "under 1%" if 0 < chance < 0.01 else f"{chance:.0%}", "probability"
     low, median, high = (shown_value(result, name, line[key]) for key in ("q0.025", "q0.5", "q0.975"))
     return median, "" if low == high else f"{low} to {high}"
@@ -197,8 +199,8 @@ def found(result: Result) -> list[str]:
     sentences = [period(result), *forecast_sentences(result)]
     if result.record["job"] == "check":
         return sentences
-    unsettled = resting(result)
-    outputs = [row for row in summary_rows(result) if row.role == "output" and row.name not in unsettled]
+    passed_over = [*resting(result), *(name for name, one in result.record["quantities"].items() if one["time"])]
+    outputs = [row for row in summary_rows(result) if row.role == "output" and row.name not in passed_over]
     for row in outputs[:_MOST_HEADLINES]:
         interval = {"": "", "probability": " probability"}.get(row.interval, f" (95% interval {row.interval})")
         sentences.append(f"{capital(row.about) or row.name}: {row.median}{interval}.")

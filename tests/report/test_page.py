@@ -13,7 +13,7 @@ import pytest
 from calib.cli.main import main
 from calib.pipeline import check_study
 from calib.report.page import render
-from calib.report.saving import FAILED, IMPLAUSIBLE
+from calib.report.saving import FAILED, IMPLAUSIBLE, PRIORS_ONLY
 from calib.report.structure import diagram, equations
 from calib.results.folder import read_folder
 from calib.spec.bundled import bundled
@@ -118,6 +118,7 @@ def test_check_draws_the_priors_against_the_data_without_fitting(tmp_path):
     path, out = files(tmp_path, run=RUN.replace('noise = "poisson"', noise)), tmp_path / "out"
     assert main(["check", str(path), "--out", str(out)]) == 0
     assert read_folder(out).verdict == {"sampling": "none", "model": "ok"}
+    assert PRIORS_ONLY in svg_text((out / "figures" / "forecast-infected.svg").read_bytes())
     assert "priors alone expect" in text_of((out / "report.html").read_text(encoding="utf-8"))
     assert main(["check", str(path), "--out", str(out), "--set", "parameters.y1='between(1e4, 2e4)'"]) == 0
     assert codes(read_folder(out), "caution") == ["prior_conflict"]
