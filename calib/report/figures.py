@@ -163,9 +163,11 @@ def _lines(
         key = " " + keys[-1]  # Matplotlib hides a label that begins with "_".
         draw_band(axes, rows, result.clock, COLOURS[colour % len(COLOURS)], key, dash=DASHES[dash], alone=alone)
         lines.append(rows)
+    in_view = points.observed
     if wanted.get("mark"):
         axes.axhline(wanted["mark"], color="black", linewidth=0.8)
-    finish(axes, result, lines, points.observed, wanted["scale"], key="height" not in wanted)
+        in_view = pd.Series([wanted["mark"]])
+    finish(axes, result, lines, in_view, wanted["scale"], key="height" not in wanted)
     uncertain = any(quantity["estimated"] for quantity in record["quantities"].values())
     bands = "Median, with 50% and 95% bands" if alone else "Medians with 95% bands"
     caption = title.rstrip(".") + "." + f" {bands}, without reporting noise." * uncertain
