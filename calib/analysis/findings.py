@@ -6,6 +6,11 @@ from typing import Literal, NamedTuple
 Severity = Literal["fail", "implausible", "caution", "note"]
 SEVERITIES: tuple[Severity, ...] = ("fail", "implausible", "caution", "note")
 
+RESTING = 0.3
+"""A figure rests on the priors if they set more than this share of its variance."""
+HIGH_K = 0.7
+"""Above this Pareto k, a fit changes too much without the report for importance sampling to follow."""
+
 
 class Finding(NamedTuple):
     code: str
@@ -23,3 +28,15 @@ def verdict(findings: Iterable[Finding], *, sampled: bool) -> dict[str, str]:
         "sampling": "none" if not sampled else "fail" if "fail" in severities else "pass",
         "model": "implausible" if "implausible" in severities else "caution" if "caution" in severities else "ok",
     }
+
+
+def in_prose(items: Iterable[str], joiner: str = "and", most: int = 6) -> str:
+    """ "a, b and c", cut short after `most`."""
+    items = list(items)
+    if len(items) > most:
+        items = [*items[:most], f"{len(items) - most} more"]
+    return f" {joiner} ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def priors_of(parameters: list[str]) -> str:
+    return f"the prior{'s' * (len(parameters) > 1)} for {in_prose(parameters)}"

@@ -12,24 +12,30 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from calib.report.words import plain
 from calib.results.result import Result
 from calib.spec.clock import Clock
+from calib.spec.scenarios import BASELINE
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 """Okabe and Ito's, which colour-blind readers can tell apart."""
+RED, GREY = "#c00000", "#555555"
+WIDTH = 6.2
+"""Of every figure, in inches: narrow, so that its text can be read on a phone."""
 DASHES = ("-", "--", ":", "-.")
 STYLE: dict[Any, Any] = {
     "font.size": 10,
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.titlelocation": "left",
-    "axes.titlesize": 11,
     "axes.grid": True,
     "axes.grid.axis": "y",
     "axes.axisbelow": True,
     "grid.color": "#e6e6e6",
     "legend.frameon": False,
-    "legend.fontsize": 9,
+    "legend.fontsize": 9.5,
+    "legend.columnspacing": 1.0,
+    "legend.handlelength": 1.5,
+    "legend.handletextpad": 0.5,
     "text.parse_math": False,  # A user's $ and _ stay as they are.
     "svg.fonttype": "none",
     "svg.hashsalt": "calib",
@@ -39,16 +45,16 @@ _LOG_FROM = 300
 _LARGEST = 1e100
 
 
-def new_axes(title: str, label: str) -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(7.2, 4.3), layout="constrained")
-    axes = figure.subplots()
-    axes.set_title(wrapped(title, 72), pad=8)
-    axes.set_ylabel(wrapped(label, 40))
-    return figure, axes
+def new_axes(title: str, label: str, height: float | None = None) -> tuple[Figure, Axes]:
+    """The label stands under the title, not on its side. `finish` sizes the figure around axes of this `height`."""
+    figure = Figure(figsize=(WIDTH, height or 2.9))
+    figure.text(0.012, 1, wrapped(title, 62), fontsize=11.5, va="top")
+    figure.text(0.012, 1, label, color=GREY, va="top")
+    return figure, figure.add_axes((0, 0, 1, 1))
 
 
 def wrapped(text: str, width: int) -> str:
-    return textwrap.fill(text, width, max_lines=3, placeholder="…")
+    return textwrap.fill(plain(text), width, max_lines=3, placeholder="…")
 
 
 def across(times: Any, clock: Clock) -> np.ndarray:
@@ -82,7 +88,9 @@ def draw_points(axes: Axes, rows: pd.DataFrame, clock: Clock) -> None:
             axes.plot(across(some.time, clock), some.observed, "o", color="black", label=label, zorder=4, **style)
 
 
-def finish(axes: Axes, result: Result, rows: Sequence[pd.DataFrame], points: pd.Series, scale: str = "auto") -> None:
+def finish(
+    axes: Axes, result: Result, rows: Sequence[pd.DataFrame], points: pd.Series, scale: str, *, key: bool = True
+) -> None:
     """Scales, limits, the marked changes and the key. The limits follow the medians, and a wild band runs off them."""
     clock, table = result.clock, pd.concat(rows)
     centres = _finite(np.concatenate([table["q0.5"], points]))
@@ -98,16 +106,15 @@ def finish(axes: Axes, result: Result, rows: Sequence[pd.DataFrame], points: pd.
         if positive.max() < 30 * bottom:
             axes.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
         axes.yaxis.set_minor_locator(ticker.NullLocator())
-        axes.set_ylabel(f"{axes.get_ylabel()}\n(log scale)".strip())
     elif len(centres) and np.ptp(edges) > 1e-9 * np.abs(edges).max():
         reach = 2 * max(np.ptp(centres), np.abs(centres).max())
         bottom, top = max(edges.min(), centres.min() - reach), min(edges.max(), centres.max() + reach)
         bottom = 0 if 0 <= bottom < top / 2 else bottom
         if top > bottom:
             axes.set_ylim(bottom - 0.03 * (top - bottom), top + 0.06 * (top - bottom))
-    axes.yaxis.set_major_formatter(ticker.FuncFormatter(_tick))
+    axes.yaxis.set_major_formatter(ticker.FuncFormatter(tick_text))
     if clock.start:
-        locator = mdates.AutoDateLocator(minticks=3, maxticks=9)
+        locator = mdates.AutoDateLocator(minticks=3, maxticks=8)
         axes.xaxis.set_major_locator(locator)
         axes.xaxis.set_major_formatter(
             mdates.ConciseDateFormatter(
@@ -118,13 +125,33 @@ def finish(axes: Axes, result: Result, rows: Sequence[pd.DataFrame], points: pd.
         axes.set_xlabel("time")
         axes.ticklabel_format(axis="x", useOffset=False)
     axes.margins(x=0.015)
-    _mark_times(axes, result, table.time.min(), table.time.max())
+    _mark_times(axes, result, table)
+    _lay_out(axes, key=key)
+
+
+def _lay_out(axes: Axes, *, key: bool) -> None:
+    """By counting lines and letters, in inches. Matplotlib's layout engine would draw each figure once more."""
+    figure = axes.get_figure()
+    assert isinstance(figure, Figure)
+    (title, label), height = figure.texts, figure.get_figheight()
+    label.set_text(wrapped(label.get_text() + " (log scale)" * (axes.get_yscale() == "log"), 74).strip())
+    title_lines, label_lines = (len(text.get_text().splitlines()) for text in (title, label))
+    top, bottom = 0.18 + 0.2 * title_lines + 0.17 * label_lines, 0.48
     handles, labels = axes.get_legend_handles_labels()
-    if len(handles) > 1 and isinstance(figure := axes.get_figure(), Figure):
+    if key and len(handles) > 1:
         labels = [wrapped(label.strip(), 60) for label in labels]
-        columns = max(1, min(len(labels), 92 // (max(map(len, labels)) + 7)))
-        figure.legend(handles, labels, loc="outside lower center", ncols=columns)
-        figure.set_figheight(figure.get_figheight() + 0.18 * (math.ceil(len(labels) / columns) - 1))
+        columns = len(labels)
+        while columns > 1 and sum(max(map(len, part)) + 5.5 for part in np.array_split(labels, columns)) > 84:
+            columns -= 1
+        figure.legend(handles, labels, loc="lower center", ncols=columns, borderaxespad=0.1)
+        bottom += 0.04 + 0.205 * math.ceil(len(labels) / columns) + 0.16 * "".join(labels).count("\n")
+    low, high = axes.get_ylim()
+    letters = max((len(tick_text(tick)) for tick in axes.yaxis.get_majorticklocs() if low <= tick <= high), default=1)
+    left, whole = max(0.2 + 0.085 * letters, 0.4), top + height + bottom
+    figure.set_figheight(whole)
+    axes.set_position((left / WIDTH, bottom / whole, 1 - (left + 0.25) / WIDTH, height / whole))
+    title.set_y(1 - 0.08 / whole)
+    label.set_y(1 - (0.1 + 0.2 * title_lines) / whole)
 
 
 def _finite(values: np.ndarray) -> np.ndarray:
@@ -132,22 +159,29 @@ def _finite(values: np.ndarray) -> np.ndarray:
     return values[np.abs(values) < _LARGEST]
 
 
-def _tick(value: float, _: Any = None) -> str:
+def tick_text(value: float, _: Any = None) -> str:
     for size, suffix in ((1e9, "bn"), (1e6, "M")):
         if size <= abs(value) < 1000 * size:
             return f"{value / size:.6g} {suffix}"
     return f"{value:,.8g}" if 1e-4 <= abs(value) < 1e6 else f"{value:.4g}"
 
 
-def _mark_times(axes: Axes, result: Result, first: float, last: float) -> None:
-    clock, last_fitted = result.clock, result.record["last_fitted"]
-    if last_fitted is not None and first < last_fitted < last:
+def _mark_times(axes: Axes, result: Result, table: pd.DataFrame) -> None:
+    clock, last_fitted, first, last = result.clock, result.record["last_fitted"], table.time.min(), table.time.max()
+    if last_fitted is not None and result.record["job"] == "run" and first < last_fitted < last:
         axes.axvspan(*across([last_fitted, last], clock), color="#f3f3f3", zorder=0, linewidth=0, label="forecast")
-    changes = [change for change in result.record["changes"] if first < change["time"] < last]
+    # The changes are the baseline's, and a scenario may have none of them.
+    of_baseline = "scenario" not in table or (table.scenario == BASELINE).any()
+    changes = [change for change in result.record["changes"] if of_baseline and first < change["time"] < last]
     for change in changes:
         x, day = across(change["time"], clock).item(), clock.first_day(change["time"])
         axes.axvline(x, color="#777777", linewidth=0.7, linestyle=(0, (3, 3)), zorder=1)
         if len(changes) <= 12:
             words = ", ".join(filter(None, [change["label"], f"{day.day} {day:%b}" if day else f"{change['time']:g}"]))
-            style: dict[str, Any] = {"rotation": 90, "va": "top", "ha": "right", "fontsize": 8, "color": "#555555"}
-            axes.text(x, 0.99, words, transform=axes.get_xaxis_transform(), **style)
+            # At the top or at the foot, whichever the lines leave freer.
+            gaps = (table.time - change["time"]).abs()
+            near = _finite(table["q0.5"][gaps <= max(gaps.min(), (last - first) / 30)].to_numpy())
+            heights = (axes.transData - axes.transAxes).transform(np.column_stack([np.full_like(near, x), near]))[:, 1]
+            y, side = (0.015, "bottom") if len(near) and heights.min() > 1 - heights.max() else (0.99, "top")
+            style: dict[str, Any] = {"rotation": 90, "va": side, "ha": "right", "fontsize": 8, "color": GREY}
+            axes.text(x, y, plain(words), transform=axes.get_xaxis_transform(), **style)
