@@ -86,6 +86,8 @@ def as_utf8(raw: bytes, file: str, encoding: str | None, expected: Iterable[str]
     """The text in UTF-8, and a notice if its encoding was guessed. `expected` are words that should be in it."""
     notes = []
     encoding = marked_encoding(raw) or encoding
+    if encoding is None:
+        raw = raw.rstrip(b"\0")  # Padding, as some exports leave.
     if encoding is None and not _is_utf8(raw) and b"\0" not in raw:
         _check_mixed(raw, file)
         encoding = _code_page(raw, expected)
@@ -99,8 +101,6 @@ def as_utf8(raw: bytes, file: str, encoding: str | None, expected: Iterable[str]
             raise InputError(
                 f'{file}: this is not {encoding} text. Save it as UTF-8, or set encoding = "...".'
             ) from None
-    if b"\0" in raw:
-        raw = raw.rstrip(b"\0")
     if b"\0" in raw and 300 * raw.count(b"\0") < len(raw) and _is_utf8(raw):
         line = raw.count(b"\n", 0, raw.index(b"\0")) + 1
         raise InputError(f"{file}, line {line}: there is a NUL character in the text. Remove it.")

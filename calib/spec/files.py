@@ -6,6 +6,7 @@ import functools
 import os
 import re
 import tomllib
+import types
 import typing
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
@@ -194,7 +195,7 @@ def _keys_at(schema: Any, keys: Sequence[str | int]) -> list[str]:
     """The keys that the schema allows in the table at `keys`."""
     if isinstance(schema, type) and issubclass(schema, RootModel):
         return _keys_at(schema.model_fields["root"].annotation, keys)
-    if typing.get_origin(schema) is Annotated:
+    if typing.get_origin(schema) in (Annotated, typing.Union, types.UnionType):
         return _keys_at(typing.get_args(schema)[0], keys)
     if typing.get_origin(schema) is dict:
         return _keys_at(typing.get_args(schema)[1], keys[1:])

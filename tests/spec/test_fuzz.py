@@ -112,6 +112,7 @@ def test_damaged_run_files(tmp_path, at, cut, inserted):
 @given(st.sampled_from(KEYS), values)
 @example(("parameters", "beta"), "9^9^9^9")
 @example(("parameters", "beta"), "(" * 10_000)
+@example(("observe", "in_bed", "delay"), {"date": 1})
 def test_any_value_for_any_key(keys, value):
     with contextlib.suppress(InputError):
         assert len(study("boarding-school", f"{'.'.join(keys)}={as_toml(value)}").times) > 1
@@ -119,6 +120,7 @@ def test_any_value_for_any_key(keys, value):
 
 @in_one_folder
 @given(st.sampled_from([b"", b"\x1f\x8b", b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\xff\xfe", b"t,n\n1,"]), st.binary())
+@example(b"t,n\n1,", b"\xda\0")
 def test_any_bytes_as_a_table(tmp_path, start, rest):
     with contextlib.suppress(InputError):
         assert len(series_of(tmp_path, start + rest).times)
