@@ -177,7 +177,7 @@ def choose(table: Table, layout: Layout, keys: Data, origin: str, columns: Seque
 
 def _check_one_table(table: Table, layout: Layout, columns: Sequence[int], times: np.ndarray) -> None:
     """The header may be repeated, as where files were joined, but not changed."""
-    for row in np.flatnonzero(np.isnan(times)):
+    for row in np.flatnonzero(np.isnan(times)).tolist():
         if fold(table.column(layout.time[0])[row]) == fold(table.headers[layout.time[0]]) and any(
             fold(table.column(index)[row]) != fold(table.headers[index]) for index in columns
         ):
