@@ -15,7 +15,7 @@ import numpy as np
 import platformdirs
 
 _KEPT_PROGRAMS = 128
-_programs: OrderedDict[Hashable, Any] = OrderedDict()
+_programs: OrderedDict[Any, Any] = OrderedDict()
 _lock = threading.Lock()
 _seconds = 0.0
 
