@@ -55,8 +55,9 @@ def simulate(
     known = define(definitions, {**{fitted(name): value for name, value in draws.items()}, **system.numbers})
     constants = {name: np.broadcast_to(np.asarray(value, float), count) for name, value in known.items()}
     shown = [name for name in study.run.symbols if is_visible(name)]
-    number_names = [name for name in shown if system.symbols[name].role == "output" and not system.extents[name].varies]
-    drawn = _series_shown(study, system, shown) if series else {}
+    over_time = _series_shown(study, system, shown)
+    number_names = [name for name in shown if system.symbols[name].role == "output" and name not in over_time]
+    drawn = over_time if series else {}
     peaks = _peak_outputs(system, number_names)
     parts: dict[tuple[str, str], list[np.ndarray]] = {}
     if series or any(name not in constants for name in number_names):
@@ -91,9 +92,7 @@ def _series_shown(study: Study, system: System, shown: list[str]) -> dict[str, s
     for name in shown:
         if system.symbols[name].role == "parameter" and switched(name) in system.symbols:
             found[name] = switched(name)
-        elif system.extents[name].varies or (
-            study.system.extents[name].varies and system.symbols[name].role != "output"
-        ):
+        elif system.extents[name].varies or study.system.extents[name].varies:
             found[name] = name
     return found
 

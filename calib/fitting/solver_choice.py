@@ -10,7 +10,7 @@ from calib.spec import schema
 
 MAX_SHIFT = 0.05
 """The most that solver error may move a posterior mean, in posterior sds."""
-_AIM = 0.01
+_AIM = MAX_SHIFT / 2
 _SUBSTEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 _REFERENCE_RTOL = 1e-9
 

@@ -7,6 +7,7 @@ import os
 import re
 import tomllib
 import types
+import types
 import typing
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence

@@ -186,7 +186,8 @@ def _from_date(
             past = {key: Name(fitted(key)) for key in affected}
             result[name] = replace(symbol, value=substitute(symbol.parts[0], past))
         elif symbol.role in ("flow", "output"):
-            rule = in_series if extents[name].varies else inside_reductions
+            # A series of the baseline stays one, even if the new values alone would make it constant.
+            rule = in_series if extents[name].varies or before[name].varies else inside_reductions
             result[name] = replace(symbol, value=rewrite(symbol.parts[0], rule))
     return result
 

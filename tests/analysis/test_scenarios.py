@@ -18,8 +18,9 @@ MODEL = """
     [states]
     y = "y0"
     [flows]
-    growth = {{ to = "y", rate = "r * y" }}
+    growth = {{ to = "y", rate = "net * y" }}
     [outputs]
+    net = "r + 0"
     doubling = "log(2) / speed"
     last = "final(y)"
     late_rate = "final(r) / speed"
@@ -35,6 +36,7 @@ SCENARIOS = """
     double = { speed = "2 * baseline(speed)" }
     double_from = { from = 2020-03-25, speed = "2 * baseline(speed)", until = 2020-04-10 }
     rescheduled = { from = 2020-03-06, schedules.r = { values = ["2 * baseline(r)", 0], changes = [2020-03-16] } }
+    level = { from = 2020-03-21, r = 0 }
     grid = { cut = [0, 1], y0 = [10, 20] }
 """
 OBSERVE = '\n[data]\nfile = "data.csv"\n[observe]\ncases = { kind = "cumulative", of = "growth" }\nlevel = { kind = "current", of = "y", noise = "lognormal", sigma = 0.1, autocorrelation = 0.9 }'
@@ -82,13 +84,22 @@ def test_a_scenario_that_changes_nothing_is_the_baseline_exactly(request, result
 
 
 @pytest.mark.parametrize(
-    ("scenario", "until"), [("double_from", "2020-03-24"), ("rescheduled", "2020-03-05"), ("same_from", "2020-03-31")]
+    ("scenario", "until"),
+    [
+        ("double_from", "2020-03-24"),
+        ("rescheduled", "2020-03-05"),
+        ("level", "2020-03-20"),
+        ("same_from", "2020-03-31"),
+    ],
 )
 @pytest.mark.parametrize("result", ["simulated", "fitted"])
 def test_a_scenario_with_from_is_the_baseline_until_then(request, result, scenario, until):
     result = request.getfixturevalue(result)
     for table in (result.trajectories, result.forecast):
-        pd.testing.assert_frame_equal(rows(table, scenario, until), rows(table, "baseline", until), rtol=1e-13)
+        found, usual = rows(table, scenario, until), rows(table, "baseline", until)
+        if "variable" in table:  # A scenario also shows the parameters that it switches.
+            found = found[found.variable.isin(usual.variable)].reset_index(drop=True)
+        pd.testing.assert_frame_equal(found, usual, rtol=1e-13)
 
 
 def test_changes_follow_theory_draw_by_draw(simulated):
