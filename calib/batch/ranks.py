@@ -28,7 +28,9 @@ class Uniformity(NamedTuple):
         """How far the ECDF goes towards the band's edge, at its furthest. Above 1 is outside."""
         gap = self.ecdfs[name] - self.points
         room = np.where(gap > 0, self.high - self.points, self.points - self.low)
-        return float(np.max(np.abs(gap) / np.maximum(room, 1e-12)))
+        # An edge at 0 or 1 cannot be crossed, so touching it says nothing.
+        crossable = np.where(gap > 0, self.high < 1, self.low > 0)
+        return float(np.max(np.abs(gap) / np.maximum(room, 1e-12), where=crossable, initial=0.0))
 
 
 def rank(truth: float, draws: np.ndarray) -> int:

@@ -36,6 +36,10 @@ def test_the_band_catches_a_posterior_that_is_too_narrow():
     assert uniformity(ranks).outside == ["narrow"]
 
 
+def test_an_edge_that_cannot_be_crossed_is_not_reached():
+    assert uniformity(pd.DataFrame({"a": np.arange(200).clip(2, 197) // 2})).reach("a") < 0.1
+
+
 def test_a_right_fit_passes_and_is_compiled_once(tmp_path, capsys):
     path, out = files(tmp_path), tmp_path / "out"
     recover(study(path, *QUICK), 1)
