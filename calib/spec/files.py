@@ -7,7 +7,6 @@ import os
 import re
 import tomllib
 import types
-import types
 import typing
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
