@@ -39,7 +39,7 @@ def constrain(
     return values, log_jacobian
 
 
-def unconstrain(prior: Prior, coordinate: Coordinate | None, softness: float, values: Values, value: Any) -> Any:
+def unconstrain(prior: Prior, coordinate: Coordinate | None, softness: Any, values: Values, value: Any) -> Any:
     """The free value of one parameter, given all the `values`."""
     with np.errstate(all="ignore"):
         if coordinate is None:
