@@ -20,6 +20,7 @@ Crossing = tuple[Blocks, Blocks, Bool[Array, ""]]
 
 _MAX_STEPS = 2048
 """In one interval of the grid."""
+_MOST_REFINED = 4 * _MAX_STEPS
 
 
 class _Tableau(NamedTuple):
@@ -40,6 +41,16 @@ class _Scheme(NamedTuple):
     estimate_error: bool
 
 
+class _Errors(NamedTuple):
+    states: Blocks
+    flows: Blocks
+    last_slopes: Blocks
+    """The states' rates of change at the end, which give a scale to the error of one that has only just left 0."""
+
+
+_NOT_ESTIMATED = _Errors([], [], [])
+
+
 def fixed(
     rates: Rates, states: Blocks, begin: Scalar, length: Scalar, substeps: Any, method: str
 ) -> tuple[Blocks, Blocks]:
@@ -48,32 +59,46 @@ def fixed(
 
 
 def refined(rates: Rates, states: Blocks, begin: Scalar, length: Scalar, rtol: float, atol: Scalar) -> Crossing:
-    """Equal steps of Tsit5, doubled in number until its own error estimate is within the tolerance."""
+    """Equal steps of Tsit5, doubled in number until its own error estimate is within the tolerance.
+
+    A small flow hardly shows in the error of a large state, so the flows' amounts have a tolerance of their own.
+    """
+    rounding = 1e-14 * functools.reduce(jnp.maximum, [abs(state).max() for state in states])
 
     def attempt(last: tuple[Any, Crossing]) -> tuple[Any, Crossing]:
         after, moved, errors = _equal_steps(rates, states, begin, length, last[0], _Scheme("Tsit5", True))
-        allowed = [atol + rtol * jnp.maximum(abs(old), abs(new)) for old, new in zip(states, after, strict=True)]
-        within = [jnp.all((error <= most) & (most < jnp.inf)) for error, most in zip(errors, allowed, strict=True)]
-        return 2 * last[0], (after, moved, functools.reduce(jnp.logical_and, within))
+        sizes = [jnp.maximum(abs(old), abs(new)) for old, new in zip(states, after, strict=True)]
+        close = _within(errors.states, [atol + rtol * size for size in sizes])
+        close &= _within(errors.flows, [atol + rounding + 100 * rtol * abs(amount) for amount in moved])
+        # Where a rate jumps with a state, as in I > beds, the error only halves with the step, and never gets so small.
+        reach = [size + length * abs(slope) for size, slope in zip(sizes, errors.last_slopes, strict=True)]
+        close |= (last[0] == _MOST_REFINED) & _within(errors.states, [atol + 100 * rtol * size for size in reach])
+        return 2 * last[0], (after, moved, close)
 
     nothing_yet = (states, _no_flows(rates, states, begin), length == 0)
-    return jax.lax.while_loop(lambda last: ~last[1][2] & (last[0] <= 4 * _MAX_STEPS), attempt, (1, nothing_yet))[1]
+    return jax.lax.while_loop(lambda last: ~last[1][2] & (last[0] <= _MOST_REFINED), attempt, (1, nothing_yet))[1]
+
+
+def _within(errors: Blocks, allowed: Blocks) -> Bool[Array, ""]:
+    each = [jnp.all((error <= most) & (most < jnp.inf)) for error, most in zip(errors, allowed, strict=True)]
+    return functools.reduce(jnp.logical_and, each, jnp.array(True))
 
 
 def _equal_steps(
     rates: Rates, states: Blocks, begin: Scalar, length: Scalar, count: Any, scheme: _Scheme
-) -> tuple[Blocks, Blocks, Blocks]:
+) -> tuple[Blocks, Blocks, _Errors]:
     step = length / count
 
-    def one(index: Any, carry: tuple[Blocks, Blocks, Blocks]) -> tuple[Blocks, Blocks, Blocks]:
-        after, *more = _runge_kutta(rates, carry[0], begin + index * step, step, scheme)
-        moved, errors = jax.tree.map(jnp.add, list(carry[1:]), more)
-        return after, moved, errors
+    def one(index: Any, carry: tuple[Blocks, Blocks, _Errors]) -> tuple[Blocks, Blocks, _Errors]:
+        after, moved, errors = _runge_kutta(rates, carry[0], begin + index * step, step, scheme)
+        moved, summed = jax.tree.map(jnp.add, (carry[1], carry[2]), (moved, errors))
+        return after, moved, summed._replace(last_slopes=errors.last_slopes)
 
     if isinstance(count, int) and count == 1:
         return _runge_kutta(rates, states, begin, step, scheme)
-    errors = [jnp.zeros(state.shape) for state in states if scheme.estimate_error]
-    return jax.lax.fori_loop(0, count, one, (states, _no_flows(rates, states, begin), errors))
+    zeros, no_flows = [jnp.zeros(state.shape) for state in states], _no_flows(rates, states, begin)
+    errors = _Errors(zeros, no_flows, zeros) if scheme.estimate_error else _NOT_ESTIMATED
+    return jax.lax.fori_loop(0, count, one, (states, no_flows, errors))
 
 
 def _no_flows(rates: Rates, states: Blocks, time: Scalar) -> Blocks:
@@ -82,7 +107,7 @@ def _no_flows(rates: Rates, states: Blocks, time: Scalar) -> Blocks:
 
 def _runge_kutta(
     rates: Rates, states: Blocks, time: Scalar, step: Scalar, scheme: _Scheme
-) -> tuple[Blocks, Blocks, Blocks]:
+) -> tuple[Blocks, Blocks, _Errors]:
     # The tableau, unrolled: `Tsit5.step` takes twice as long on a small system.
     tableau, estimate_error = _TABLEAUS[scheme.method], scheme.estimate_error
 
@@ -101,7 +126,10 @@ def _runge_kutta(
             slope, flow = rates(time + float(fraction) * step, after)
             slopes.append(slope)
             flows.append(flow)
-    errors = [abs(error) for error in combine(tableau.b_error, slopes)] if estimate_error else []
+    errors = _NOT_ESTIMATED
+    if estimate_error:
+        of_states, of_flows = ([abs(error) for error in combine(tableau.b_error, one)] for one in (slopes, flows))
+        errors = _Errors(of_states, of_flows, slopes[-1])
     return after, combine(tableau.a_lower[-1], flows), errors
 
 

@@ -136,3 +136,29 @@ def test_states_that_bear_on_nothing_wanted_are_left_out_and_change_nothing():
     whole, part = (compiled(solved, (one, Solver()), *arguments)(*arguments) for one in (system.dynamics, lean))
     np.testing.assert_allclose(part.states["I"], whole.states["I"], rtol=1e-12)
     np.testing.assert_allclose(part.moved["onset"], whole.moved["onset"], rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("rate", "total"),
+    [
+        ("y > 7.3", 8 - np.log(7.3) / 0.5),
+        ("max(y - 20, 0)", (np.exp(4) - 20) / 0.5 - 20 * (8 - np.log(20) / 0.5)),
+        ("sin(20 * t)^2", 4 - np.sin(320) / 80),
+        ("1000 * (y > exp(0.5 * 3.9995))", 4000.5),
+    ],
+)
+@pytest.mark.parametrize("end", ["from = 'people'", "to = 'tally'"])
+def test_a_flow_is_integrated_closely_however_large_the_states_at_its_ends(tmp_path, rate, total, end):
+    model = f"""
+        [states]
+        y = 1
+        people = 1e9
+        tally = 0
+        [flows]
+        growth = {{ to = "y", rate = "0.5 * y" }}
+        counted = {{ {end}, rate = "{rate}" }}
+        [outputs]
+        whole = "final(total(counted))"
+    """
+    result = run(write(tmp_path, "[forecast]\nuntil = 8", model='kind = "ode"' + model))
+    assert summary(result)["mean"]["whole"] == pytest.approx(total, rel=1e-3, abs=1e-4)
