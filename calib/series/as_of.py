@@ -1,6 +1,7 @@
 """A run as it could have been made at an earlier date, with nothing that came later."""
 
 import datetime
+import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -192,9 +193,15 @@ def _changes(symbol: Symbol) -> tuple[Expression, ...]:
 
 
 def _thresholds(symbol: Symbol) -> Iterator[Expression]:
-    """The times at which a comparison with `t` turns."""
+    """The times at which a comparison with `t`, or a smooth step or a kink in `t`, turns."""
     for node in (node for part in symbol.parts for node in walk(part)):
-        if not isinstance(node, Call) or node.function not in COMPARISONS or TIME not in names(node):
+        if not isinstance(node, Call) or TIME not in names(node):
             continue
-        if line := affine(TIME, call("-", *node.args)):
-            yield call("negative", call("/", line[1], line[0]))
+        if node.function in ("logistic", "tanh", "abs"):
+            zero_there = list(node.args)
+        elif node.function in (*COMPARISONS, "min", "max"):
+            zero_there = [call("-", *pair) for pair in itertools.combinations(node.args, 2)]
+        else:
+            continue
+        for slope, intercept in filter(None, (affine(TIME, one) for one in zero_there if TIME in names(one))):
+            yield call("negative", call("/", intercept, slope))

@@ -186,6 +186,9 @@ def test_a_change_on_the_date_stays_and_a_later_date_that_cannot_be_moved_is_nam
         ({"rate": "where(t > day, 0, growth)"}, "change"),
         ({"rate": "growth * (40 >= t) * day / 30"}, "change"),
         ({"rate": "where(t > day - 12, 0, growth)"}, ""),
+        ({"rate": "growth * logistic((day - t) / 2)"}, "change"),
+        ({"rate": "growth * exp(-max(0, t - day))"}, "change"),
+        ({"rate": "growth * (1 - tanh(t - day + 12))"}, ""),
     ],
 )
 def test_a_later_time_that_is_worked_out_or_compared_with_is_named(tmp_path, written, named):
