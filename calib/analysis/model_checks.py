@@ -9,6 +9,7 @@ from calib.analysis.reliance import LEAST_DRAWS, is_uncertain, process_scores, r
 from calib.analysis.simulate import Outcome
 from calib.likelihood.prior_scores import prior_scores
 from calib.series.study import Study
+from calib.spec.clock import Clock, in_words
 from calib.spec.errors import listing
 from calib.spec.evaluate import evaluate
 from calib.spec.expression import Call, names
@@ -18,6 +19,7 @@ from calib.spec.symbols import reachable
 
 _TELLING_SHARE = 0.05
 """A fault in fewer draws than this lies in the tail of the bands, and is not held against the model."""
+_FAR_DAYS = 90
 
 
 class OutcomeChecks:
@@ -127,6 +129,35 @@ def _in_draws(wrong: np.ndarray) -> str:
         if wrong.mean() >= 0.01
         else f", in {wrong.sum()} of {len(wrong):,} draws"
     )
+
+
+def check_change_times(study: Study) -> Iterator[Finding]:
+    """A fixed change far outside the run may be a slip in the year, which would quietly drop a phase."""
+    if any(np.isfinite(one.source.known_until) for one in study.run.observations):
+        return  # A backtest puts later changes off.
+    first, last, outside = study.times[0], study.times[-1], dict[float, str]()
+    margin = _FAR_DAYS if study.clock.start else last - first
+    for scenario, system in study.scenarios.items():
+        for name, tree in system.dynamics.series:
+            if not isinstance(tree, Call) or name not in system.symbols or system.symbols[name].role != "schedule":
+                continue
+            for change in tree.args[3::2]:
+                time = float(evaluate(change, system.fixed)) if set(names(change)) <= set(system.fixed) else np.nan
+                if np.isfinite(time) and not first - margin <= time <= last + margin:
+                    outside.setdefault(time, name + f" in the scenario {scenario}" * (scenario != BASELINE))
+    if outside:
+        changes = in_prose(f"{name} ({_first_affected(study.clock, time)})" for time, name in outside.items())
+        yield Finding(
+            "extrapolation",
+            "note",
+            f"The run goes from {study.clock.label(first)} to {study.clock.label(last)}, far from the change of "
+            f"{changes}. Check that this is meant.",
+        )
+
+
+def _first_affected(clock: Clock, time: float) -> str:
+    day = clock.first_day(time)
+    return in_words(day) if day else clock.label(time)
 
 
 def check_phases(study: Study, baseline: Outcome) -> Iterator[Finding]:

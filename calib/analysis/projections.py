@@ -67,9 +67,9 @@ def project(study: Study, draws: Draws, solver: Solver, progress: Progress) -> P
         outcomes.look_at(name, outcome)
         del outcome  # It is large, and would otherwise be held while the next is made.
         progress.advance(1)
-    return Projections(
-        {name: stacked(rows[name], _COLUMNS[name]) for name in rows}, outcomes.findings(), reference, effects, paths
-    )
+    tables = {name: stacked(rows[name], _COLUMNS[name]) for name in rows}
+    findings = [*outcomes.findings(), *model_checks.check_change_times(study)]
+    return Projections(tables, findings, reference, effects, paths)
 
 
 def _add_series(

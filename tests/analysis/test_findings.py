@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from calib.analysis.findings import Finding, in_prose, verdict
+from calib.analysis.model_checks import check_change_times
 from tests import growth
 from tests.growth import MEANS, MODEL, RUN, counts, files, fitted, messages
-from tests.support import codes, run
+from tests.support import codes, run, study
 
 HIDDEN_MODEL = (
     MODEL.replace("[states]", '[schedules.rate]\nvalues = ["r", "later"]\nchanges = ["t_change"]\n[states]')
@@ -78,6 +79,25 @@ def test_extrapolation_only_where_a_phase_has_no_data(hidden_path):
     informed = run(hidden_path, "parameters.t_change=15")
     assert "extrapolation" not in codes(informed)
     assert "later" not in messages(informed, "unidentified")
+
+
+@pytest.mark.parametrize(
+    ("setting", "said"),
+    [
+        ("parameters.t_change=2021-03-20", "(20 March 2021)"),
+        ("parameters.t_change=2019-03-20", "(20 March 2019)"),
+        ("scenarios.late.t_change=2021-03-20", "in the scenario late (20 March 2021)"),
+        ("parameters.t_change=2020-05-20", ""),
+        ("parameters.t_change=inf", ""),
+    ],
+)
+def test_a_change_in_another_year_is_named(hidden_path, setting, said):
+    found = " ".join(one.message for one in check_change_times(study(hidden_path, setting)))
+    assert (said in found) if said else not found
+
+
+def test_a_change_far_off_is_a_note_in_the_result(hidden_path):
+    assert "extrapolation" in codes(run(hidden_path, "parameters.t_change=500"), "note")
 
 
 def test_extrapolation_only_where_a_peak_is_at_the_end():
