@@ -28,14 +28,24 @@ NAME = re.compile(r"[^\W\d]\w*(?:\[[\w.+<>=' ,:-]+\]\w*)*")
 """Brackets hold a phase's number or an element's labels: `beta[2]`, `contacts[0-4,75+]`."""
 PART = "_part["
 """Begins the name of a piece of a long formula, which is kept out of results."""
+_DAY, _MONTH, _YEAR = "(?:0?[1-9]|[12][0-9]|3[01])", "(?:0?[1-9]|1[0-2])", "(?:1[5-9]|20)[0-9]{2}"
 _TOKEN = re.compile(
     r"(?P<date>[0-9]{4}-[0-9]{1,2}-[0-9]{1,2}(?![\w.]))"
+    rf"|(?P<other_date>(?:{_YEAR}/{_MONTH}/{_DAY}"
+    rf"|(?:{_DAY}/{_MONTH}|{_MONTH}/{_DAY})/(?:{_YEAR}|[0-9]{{2}})"
+    rf"|(?:{_DAY}-{_MONTH}|{_MONTH}-{_DAY})-{_YEAR})(?![\w.]))"
+    r"|(?P<padded>(?<=[0-9][-/,])0[0-9]+)"
     r"|(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
     rf"|(?P<name>{NAME.pattern})"
     r"|(?P<quoted>`[^`]+`)"
     r"|(?P<sign>\*\*|[<>=!]=|[-+*/^(),<>])"
     r"|(?P<other>\S)"
 )
+_MISREAD = {
+    "other_date": "looks like a date. Write one as 2020-03-25, or for arithmetic, put spaces around the signs.",
+    "padded": "begins with a zero. Write a date in full, as 2020-03-25, and a number with no thousands mark.",
+}
+"""Tokens that would pass for arithmetic, and come to a number that nobody meant."""
 BINDING = {**dict.fromkeys(COMPARISONS, 1), "+": 2, "-": 2, "*": 3, "/": 3, "^": 5}
 NEGATION = 4
 _TYPESET = str.maketrans({"−": "-", "×": "*", "·": "*", "÷": "/"})
@@ -65,6 +75,8 @@ class _Parser:
         self.tokens = [_Token("end", "", len(text))]
         for match in reversed(list(_TOKEN.finditer(text.translate(_TYPESET)))):
             word = text[match.start() : match.end()] if match.lastgroup == "quoted" else match[0]
+            if text[match.start()] == "·" and re.fullmatch("[0-9]·[0-9]", text[match.start() - 1 : match.end() + 1]):
+                self.fail("a · between digits could be a decimal point or a product. Write a full stop or *.")
             self.tokens.append(_Token(str(match.lastgroup), "^" if word == "**" else word, match.start()))
 
     def whole(self) -> Expression:
@@ -90,6 +102,8 @@ class _Parser:
 
     def operand(self, depth: int) -> tuple[Expression, int]:
         token = self.tokens.pop()
+        if token.kind in _MISREAD:
+            self.fail(f"{token.text} {_MISREAD[token.kind]}")
         if token.kind == "number":
             if not math.isfinite(value := float(token.text)):
                 self.fail(f"{token.text} is too large a number.")
