@@ -31,6 +31,9 @@ _WANTED = {
     "bool_type": "true or false",
     "too_short": "at least one entry",
 }
+_QUOTED = r"""(?:"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
+_LABELS = r"\[[^][]*+\]"
+_SETTING = re.compile(rf"((?:{_QUOTED}|{_LABELS}|[^=])*+)=(.*)", re.DOTALL)
 
 
 def shown(path: Path) -> str:
@@ -81,7 +84,7 @@ def _decode(raw: bytes, file: str) -> str:
 
 def _check_depth(text: str, file: str) -> None:
     """The time and memory that a dotted key takes grow with the square of its length."""
-    part = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
+    part = rf"[ \t]*+(?:[\w-]++|{_QUOTED})[ \t]*+"
     if re.search(rf"(?:^|[\[{{,])(?:{part}\.){{{limits.TOML_DEPTH}}}", text, re.MULTILINE):
         raise InputError(f"{file}: a dotted key may have {limits.TOML_DEPTH} parts at most.")
 
@@ -129,9 +132,9 @@ def _syntax_message(file: str, text: str, error: str) -> str:
 def override(document: dict[str, Any], settings: Iterable[str]) -> None:
     """Apply each `--set KEY=VALUE` to a run file's contents."""
     for setting in settings:
-        key, equals, text = setting.partition("=")
-        if not equals or not (keys := parts_of(key)):
+        if not (found := _SETTING.fullmatch(setting)) or not (keys := parts_of(found[1])):
             raise InputError(f"--set {setting}: write KEY=VALUE with a dotted key, such as sampler.draws=200.")
+        text = found[2]
         try:
             value = tomllib.loads(f"value = {text}")["value"]
         except (ValueError, RecursionError):
@@ -140,7 +143,8 @@ def override(document: dict[str, Any], settings: Iterable[str]) -> None:
 
 
 def parts_of(key: str) -> list[str]:
-    """Those of a dotted key, or none if it is not one."""
+    """Those of a dotted key, or none if it is not one. `alpha[1]` and `β` need no quotes, which a shell would eat."""
+    key = re.sub(rf"({_QUOTED})|(?:[\w-]|{_LABELS})+", lambda part: part[1] or f'"{part[0]}"', key)
     try:
         level, keys = tomllib.loads(f"{key} = 0"), []
     except (ValueError, RecursionError):
@@ -164,11 +168,20 @@ def assign(document: dict[str, Any], keys: list[str], value: Any, origin: str) -
         return
     if keys in (["forecast", "until"], ["forecast", "days"]):
         table.pop("days" if keys[1] == "until" else "until", None)  # They are two ways to say one thing.
-    if keys[0] in ("data", "observe") and (given := {"file", "files"} & set(keys[1:])):
-        owner = functools.reduce(dict.__getitem__, keys[: keys.index(min(given), 1)], document)
-        for other in {"file", "files"} - given:
-            owner.pop(other, None)  # Likewise `file` and `files`.
+    if (inner := _within_source(keys)) and inner[0] in ("file", "files"):
+        source = functools.reduce(dict.__getitem__, keys[: -len(inner)], document)
+        source.pop("files" if inner[0] == "file" else "file", None)  # Likewise `file` and `files`.
     table[keys[-1]] = _from_current_folder(keys, value)
+
+
+def _within_source(keys: Sequence[str]) -> list[str]:
+    """What is left of `keys` inside a table that may name a data file. Nothing if they lead to no such table."""
+    match keys:
+        case ["data" | "places", *inner] | ["observe" | "schedules", _, *inner]:
+            return inner
+        case ["scenarios", _, "schedules", _, *inner]:
+            return inner
+    return []
 
 
 def _from_current_folder(keys: Sequence[str], value: Any) -> Any:
@@ -177,7 +190,7 @@ def _from_current_folder(keys: Sequence[str], value: Any) -> Any:
         return {key: _from_current_folder([*keys, key], inner) for key, inner in value.items()}
     if not isinstance(value, str) or "\0" in value:
         return value
-    is_data = keys[0] in ("data", "observe", "places") and (keys[-1] == "file" or keys[-2:-1] == ["files"])
+    is_data = (within := _within_source(keys)) == ["file"] or within[:-1] == ["files"]
     kind = {"model": "models", "priors": "priors"}.get(".".join(keys))
     return os.path.abspath(os.path.expanduser(value)) if is_data or (kind and value not in bundled(kind)) else value
 

@@ -72,3 +72,33 @@ def test_files_on_the_command_line_replace_the_file(setting):
 def test_a_series_own_file_replaces_the_shared_files(tmp_path):
     source = read_source(Data(files={"a": "a.csv"}), Data(file="b.csv"), None, "cases", tmp_path, "here")
     assert source.paths == {"": tmp_path / "b.csv"}
+
+
+@pytest.mark.parametrize(
+    ("key", "is_path"),
+    [
+        *(
+            (f"{table}.file", True)
+            for table in ("data", "places", "observe.a", "schedules.m", "scenarios.x.schedules.m")
+        ),
+        ("schedules.m.files.a", True),
+        *((key, False) for key in ("data.where.file", "observe.files.column", "scenarios.x.file", "parameters.file")),
+    ],
+)
+def test_only_paths_on_the_command_line_start_at_the_current_folder(key, is_path):
+    override(value := {}, [f"{key}=a.csv"])
+    for part in key.split("."):
+        value = value[part]
+    assert value == (os.path.abspath("a.csv") if is_path else "a.csv")
+
+
+def test_a_file_on_the_command_line_replaces_a_schedules_files():
+    override(document := {"schedules": {"m": {"files": {"a": "a.csv"}}}}, ["schedules.m.file=b.csv"])
+    assert list(document["schedules"]["m"]) == ["file"]
+
+
+@pytest.mark.parametrize("quote", ["", '"', "'"])
+@pytest.mark.parametrize("name", ["alpha[1]", "β", "contacts[0.5-4,>=75]"])
+def test_any_name_can_be_set_with_or_without_its_quotes(name, quote):
+    override(document := {}, [f"parameters.{quote}{name}{quote}=a >= b"])
+    assert document == {"parameters": {name: "a >= b"}}
