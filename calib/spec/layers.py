@@ -1,5 +1,6 @@
 """A run file laid over its priors file and its model file, to give one table of symbols."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -105,6 +106,7 @@ def settle(symbols: Mapping[str, Symbol], files: Files, roots: Sequence[str]) ->
                 f'{origin}: "{name}" is a {symbols[name].role} of the model, not a parameter. '
                 + suggest(name, files.model.parameters)
             )
+        _check_not_bounds_alone(name, files, origin)
     settled: dict[str, Symbol] = {}
 
     def uses(name: str) -> list[str]:
@@ -139,6 +141,18 @@ def settle(symbols: Mapping[str, Symbol], files: Files, roots: Sequence[str]) ->
     return {name: bounded(name, symbol) for name, symbol in ordered.items()}
 
 
+def _check_not_bounds_alone(name: str, files: Files, origin: str) -> None:
+    """A schedule's phases take their bounds when it is read, so later ones would hold nothing back."""
+    setting, schedule = files.run.parameters[name], files.model.schedules.get(name)
+    if schedule is None or schedule.column is not None or (setting.value, setting.prior) != (None, None):
+        return
+    if (setting.lower, setting.upper) != (None, None):
+        raise InputError(
+            f'{origin}: "{name}" is a schedule of the model, so it takes no bounds here. '
+            "Give them to the parameters that it is made of."
+        )
+
+
 def bounded(name: str, symbol: Symbol) -> Symbol:
     """A parameter held to its bounds: a prior is truncated, and any other value is checked."""
     if symbol.role != "parameter":
@@ -169,9 +183,11 @@ def _layered(name: str, symbol: Symbol | None, files: Files) -> Symbol:
 
 def _lay(symbol: Symbol, entry: schema.Bounded, written: Value | None, origin: str) -> Symbol:
     """A later layer replaces the value. It can narrow the bounds, but not widen them."""
+    if entry.lower == math.inf or entry.upper == -math.inf:
+        raise InputError(f"{origin}: no value lies within these bounds. For no bound, leave the key out.")
     lower, upper = (
         None if bound is None or bound == endless else read_expression(bound, f"{origin}, {key} = {quoted(bound)}")
-        for key, bound, endless in (("lower", entry.lower, -float("inf")), ("upper", entry.upper, float("inf")))
+        for key, bound, endless in (("lower", entry.lower, -math.inf), ("upper", entry.upper, math.inf))
     )
     if written is not None:
         origin = f"{origin} = {quoted(written)}"

@@ -85,7 +85,7 @@ def read_scenarios(files: Files, base: Symbols, noise_parameters: set[str]) -> t
             # What is said of one element wins over what is said of its array.
             widest_first = sorted(combination, key=lambda choice: -len(choice.values))
             values = {key: value for choice in widest_first for key, value in choice.values.items()}
-            changed = _overrides(name, table, values, base, start, files)
+            changed = _overrides(name, table, values, base, extents, files)
             symbols = {**start, **changed}
             if table.first is not None:
                 symbols = _from_date(
@@ -95,7 +95,8 @@ def read_scenarios(files: Files, base: Symbols, noise_parameters: set[str]) -> t
             swept = ", ".join(f"{key}={choice.written}" for key, choice in chosen.items() if len(lists[key]) > 1)
             words = [f"{key} = {choice.written}" for key, choice in chosen.items()]
             words += [f"another schedule for {key}" for key in table.schedules]
-            changes = (", ".join(words) or "no change") + (f", from {as_written(table.first)}" if table.first else "")
+            since = "" if table.first is None else f", from {as_written(table.first)}"
+            changes = (", ".join(words) or "no change") + since
             full_name = f"{name}[{swept}]" if swept else name
             scenarios.append(Scenario(full_name, name, table.title, changes, symbols, table.first, table.until))
     if len({scenario.name for scenario in scenarios}) < len(scenarios):
@@ -123,15 +124,23 @@ def _parse(value: Value, origin: str) -> Expression:
 
 
 def _overrides(
-    name: str, table: schema.Scenario, chosen: Mapping[str, Value], base: Symbols, start: Symbols, files: Files
+    name: str,
+    table: schema.Scenario,
+    chosen: Mapping[str, Value],
+    base: Symbols,
+    extents: Mapping[str, Extent],
+    files: Files,
 ) -> dict[str, Symbol]:
     def read(value: Value, origin: str) -> Expression:
         def resolve(node: Expression) -> Expression | None:
-            is_baseline = isinstance(node, Call) and node.function == BASELINE
-            if not is_baseline:
+            if not isinstance(node, Call) or node.function != BASELINE:
                 return None
-            check_known(names(node), [key for key in base if fitted(key) in start], origin)
-            return Name(fitted(names(node)[0]))
+            check_known(used := names(node), base, origin)
+            if used[0] not in base or not _copied(base[used[0]], extents[used[0]]):
+                raise InputError(
+                    f'{origin}: baseline(...) takes a parameter or a schedule, and "{used[0]}" is neither.'
+                )
+            return Name(fitted(used[0]))
 
         return rewrite(_parse(value, origin), resolve)
 
@@ -152,7 +161,11 @@ def _copied(symbol: Symbol, extent: Extent) -> bool:
 
 def _from_baseline(base: Symbols, extents: Mapping[str, Extent]) -> dict[str, Symbol]:
     """The scenario that changes nothing: estimated values are given, and tied ones are worked out again."""
-    renamed = {name: Name(fitted(name)) for name, symbol in base.items() if _copied(symbol, extents[name])}
+    copied = [name for name, symbol in base.items() if _copied(symbol, extents[name])]
+    # A scenario's changes must not reach the baseline's schedules by way of an output that they use.
+    used = reachable(copied, lambda name: [] if base[name].role == "state" else base[name].uses)
+    copied += [name for name, symbol in base.items() if name in used and symbol.role == "output" and symbol.uses]
+    renamed = {name: Name(fitted(name)) for name in copied}
     symbols = dict(base)
     for name, copy in renamed.items():
         symbol = base[name]

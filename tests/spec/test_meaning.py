@@ -14,7 +14,7 @@ from calib.spec.clock import Clock
 from calib.spec.evaluate import evaluate
 from calib.spec.expression import affine
 from calib.spec.parser import parse
-from tests.support import ROOT, study, write
+from tests.support import ROOT, run, study, trajectory, write
 
 
 @pytest.mark.parametrize(
@@ -104,3 +104,29 @@ def test_only_an_unchanged_copy_of_a_bundled_model_gets_its_priors(tmp_path):
     (tmp_path / "sir.toml").write_text(text.replace("gamma * I", "gamma * I / 7"), encoding="utf-8")
     with pytest.raises(InputError, match="has no value"):
         study(path)
+
+
+def test_a_schedules_baseline_is_the_fitted_one_through_the_outputs_that_it_uses(tmp_path):
+    model = """
+        kind = "recurrence"
+        parameters = { slope = { default = 2 } }
+        schedules = { arrivals = { values = ["trend"] } }
+        states = { x = 0 }
+        flows = { arrival = { to = "x", rate = "arrivals" } }
+        outputs = { trend = "1 + rise", rise = "slope * t" }
+    """
+    text = """
+        forecast = { days = 4 }
+        [scenarios]
+        tied = { slope = 0 }
+        kept = { slope = 0, arrivals = "baseline(arrivals)" }
+        later = { slope = 0, arrivals = "2 * baseline(arrivals)", from = 3 }
+    """
+    result = run(write(tmp_path, text, model=model))
+    expected = {"baseline": [5, 7], "tied": [1, 1], "kept": [5, 7], "later": [5, 14]}
+    assert {name: list(trajectory(result, "arrivals", name)[[2, 3]]) for name in expected} == expected
+
+
+def test_a_scenario_from_time_zero_says_so(tmp_path):
+    text = 'model = "sir"\nparameters.N = 100\nforecast.days = 5\nscenarios.x = { beta = 0.1, from = 0 }'
+    assert study(write(tmp_path, text)).run.scenarios[1].changes == "beta = 0.1, from 0"
