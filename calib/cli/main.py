@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import importlib
 import pkgutil
+import re
 import signal
 import sys
 import threading
@@ -12,7 +13,7 @@ from typing import NoReturn
 
 from calib import __version__
 from calib.cli import commands
-from calib.cli.shell import tolerate_any_letter
+from calib.cli.shell import tolerate_any_letter, tolerating_a_closed_pipe
 from calib.spec.errors import InputError, suggest
 
 
@@ -33,7 +34,7 @@ def build_parser() -> argparse.ArgumentParser:
         module = importlib.import_module(f"{commands.__name__}.{name}")
         command = choices.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
         module.add_arguments(command)
-        command.set_defaults(execute=module.execute)
+        command.set_defaults(execute=module.execute, parser=command)
     return parser
 
 
@@ -41,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     argv = list(sys.argv[1:] if argv is None else argv) or ["--help"]
     tolerate_any_letter()
     try:
-        with _stopping_gently():
+        with _stopping_gently(), tolerating_a_closed_pipe():
             return _execute(argv)
     except InputError as error:
         print(error, file=sys.stderr)
@@ -54,8 +55,18 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _execute(argv: list[str]) -> int:
     if not argv[0].startswith("-") and argv[0] not in command_names():
         raise InputError(f'calib: there is no command "{argv[0]}". {suggest(argv[0], command_names())}')
-    arguments = build_parser().parse_args(argv)
+    arguments, left_over = build_parser().parse_known_args(argv)
+    if left_over:
+        _refuse(left_over, arguments.parser)
     return arguments.execute(arguments)
+
+
+def _refuse(left_over: list[str], command: argparse.ArgumentParser) -> NoReturn:
+    options = ["--help", *re.findall(r"--[\w-]+", command.format_usage())]
+    for word in left_over:
+        if (option := word.partition("=")[0]).startswith("--") and option not in options:
+            raise InputError(f"{command.prog}: there is no option {option}. {suggest(option, options)}")
+    command.error(f"unrecognized arguments: {' '.join(left_over)}")
 
 
 @contextlib.contextmanager

@@ -61,6 +61,9 @@ def test_strict_refuses_an_implausible_model(tmp_path, capsys):
         (["--help"], 0, "list"),
         (["rum"], 2, 'Did you mean "run"'),
         (["run"], 2, "RUN"),
+        (["run", "india-recurrence", "--stict"], 2, 'calib run: there is no option --stict. Did you mean "--strict"'),
+        (["run", "--sed=3", "india-recurrence"], 2, 'Did you mean "--seed"'),
+        (["run", "my", "run.toml"], 2, "See calib run --help"),
         (["run", "india-recurence"], 2, 'Did you mean "india-recurrence"'),
         (["run", "india-recurrence", "--set", "parameters.b='normal(1)'"], 2, "normal(mean, sd)"),
     ],
@@ -79,3 +82,15 @@ def test_list_names_everything_bundled(capsys):
     main(["list"])
     words = capsys.readouterr().out.split()
     assert all(name in words for kind in ("runs", "models", "priors") for name in bundled(kind))
+
+
+@pytest.mark.parametrize("unbuffered", ["", "1"])
+@pytest.mark.parametrize("printer", ["print", "print_lines"])
+def test_a_reader_that_leaves_early_changes_no_status(tmp_path, printer, unbuffered):
+    code = (
+        "import sys; from calib.cli.main import main; from calib.cli.terminal import print_lines; "
+        f"import calib.cli.commands.list as command; command.execute = lambda _: {printer}(['a']) or 3; sys.exit(main())"
+    )
+    with python("-c", code, "list", cwd=tmp_path, PYTHONUNBUFFERED=unbuffered) as process:
+        process.stdout.close()
+        assert (process.stderr.read(), process.wait()) == ("", 3)

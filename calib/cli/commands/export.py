@@ -26,7 +26,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="export these alone, so named",
     )
     add("--reference-date", metavar="DATE", type=_date, help="the round (default: the end of the last whole week)")
-    add("--horizons", metavar="N,...", type=_horizons, default=(), help="export these alone (default: all)")
+    add(
+        "--horizons",
+        metavar="N,...",
+        type=_horizons,
+        default=(),
+        help="export these alone, as in 0,1,2 or --horizons=-1,0,1 (default: all)",
+    )
     add("--date-column", metavar="NAME", default="reference_date", help="the round's column (default: reference_date)")
     add("--samples", action="store_true", help="add the sample paths to the 23 quantiles")
     add("--id-type", choices=("double", "character"), default="double", help="of output_type_id (default: double)")
