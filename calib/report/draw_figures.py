@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from calib.report.drawing import COLOURS, GREY, RED
+from calib.report.drawing import COLOURS, GREY, RED, shortened
 from calib.report.panels import Grid
 from calib.report.saving import Made
-from calib.report.words import contrast_of, plain
+from calib.report.words import contrast_of
 from calib.results.result import Result
 from calib.spec.reporting import WEEKDAYS
 
@@ -32,7 +32,7 @@ def of_draws(result: Result) -> Iterator[Made]:
     if len(draws) > 1:
         yield _pairs(draws, statistics.diverging.values.ravel())
     yield _energy(statistics.energy.values, float(result.record["diagnostics"]["bfmi"]))
-    yield _sample_sizes(result, shown)
+    yield _sample_sizes(result, shown, some)
 
 
 def _as_read(result: Result, estimated: list[str]) -> list[str]:
@@ -149,17 +149,14 @@ def _pairs(draws: ByName, diverging: np.ndarray) -> Made:
             middle = panel.box.get_points().mean(axis=0)
             if column == 0:
                 panel.ticks(log=logged[up], upright=True)
-                grid.figure.text(0.012, middle[1], _short(up, int(14 * height)), rotation=90, va="center", fontsize=9.5)
+                label = shortened(up, int(14 * height))
+                grid.figure.text(0.012, middle[1], label, rotation=90, va="center", fontsize=9.5)
             if row == side - 1:
                 panel.ticks(log=logged[along])
                 foot = 0.08 / grid.figure.get_figheight()
-                grid.figure.text(middle[0], foot, _short(along, 70 // side), ha="center", fontsize=9.5)
+                grid.figure.text(middle[0], foot, shortened(along, 70 // side), ha="center", fontsize=9.5)
     caption = "Draws of the parameters that are most tied to others. A ridge is a trade-off, and red draws diverged."
     return Made("pairs", "sampler", caption, grid.figure)
-
-
-def _short(name: str, room: int) -> str:
-    return plain(name if len(name) <= room else name[: room - 1] + "…")
 
 
 def _energy(energy: np.ndarray, bfmi: float) -> Made:
@@ -176,7 +173,7 @@ def _energy(energy: np.ndarray, bfmi: float) -> Made:
     return Made("energy", "sampler", "If the change is much the narrower, the tails are explored slowly.", grid.figure)
 
 
-def _sample_sizes(result: Result, names: list[str]) -> Made:
+def _sample_sizes(result: Result, names: list[str], some: str) -> Made:
     sizes = result.summary.set_index("name").loc[names[::-1], ["ess_bulk", "ess_tail"]].fillna(0)
     rows, heading = np.arange(len(names)), "Effective sample size: bulk (filled) and tail (hollow)"
     grid = Grid(heading, 1, height=0.17 * len(names) + 0.3, left=1.7)
@@ -186,8 +183,8 @@ def _sample_sizes(result: Result, names: list[str]) -> Made:
     panel.points(sizes.ess_bulk, rows, color=COLOURS[0], markersize=5)
     panel.points(sizes.ess_tail, rows, color=COLOURS[1], markersize=6, markerfacecolor="none")
     for row, name in enumerate(sizes.index):
-        label = _short(name, 23) + "  "
+        label = shortened(name, 23) + "  "
         grid.figure.text(0, row, label, transform=panel.transform, ha="right", va="center", fontsize=9, color=GREY)
     panel.ticks()
     caption = f"How many independent draws each parameter's are worth. The red line is the {_NEEDED_ESS} needed."
-    return Made("ess", "sampler", caption, grid.figure)
+    return Made("ess", "sampler", caption + some, grid.figure)

@@ -1,5 +1,6 @@
 """The parts that every figure over time shares: bands, points, axes and marked changes."""
 
+import datetime
 import math
 import textwrap
 from collections.abc import Sequence
@@ -40,9 +41,14 @@ STYLE: dict[Any, Any] = {
     "svg.fonttype": "none",
     "svg.hashsalt": "calib",
 }
+BELOW = "below the axis"
+POINTS = "calib-points"
+"""The `gid` of a line of data, none of which may be lost below the axis."""
+_MARKS = "calib-below"
+_MOST_NAMED = 12
 _LOG_FROM = 300
 """Medians that span more than this factor are drawn on a log scale."""
-_LARGEST = 1e100
+_LARGEST, _HAIR = 1e100, 1e-9
 
 
 def new_axes(title: str, label: str, height: float | None = None) -> tuple[Figure, Axes]:
@@ -57,10 +63,24 @@ def wrapped(text: str, width: int) -> str:
     return textwrap.fill(plain(text), width, max_lines=3, placeholder="…")
 
 
+def shortened(text: str, room: int) -> str:
+    """On one line. The middle goes, as names often differ only in their ends."""
+    return plain(text if len(text) <= room else f"{text[: room // 2]}…{text[len(text) - (room - 1) // 2 :]}")
+
+
+def subtitle(label: str, *, log: bool) -> str:
+    return wrapped(shortened(label, 170) + " (log scale)" * log, 74).strip()
+
+
 def across(times: Any, clock: Clock) -> np.ndarray:
     """Times as positions on the horizontal axis."""
     times = np.asarray(times, float)
     return times if clock.start is None else times - clock.t0 + mdates.date2num(clock.start)
+
+
+def line_style(index: int) -> tuple[str, str]:
+    """The colour and the dash of one of many lines."""
+    return COLOURS[index % len(COLOURS)], DASHES[index // len(COLOURS) % len(DASHES)]
 
 
 def draw_band(
@@ -85,7 +105,8 @@ def draw_points(axes: Axes, rows: pd.DataFrame, clock: Clock) -> None:
         if len(some := rows[rows.held_out.astype(bool) == held_out]):
             size = 4.5 if len(rows) < 40 else 3.2 if len(rows) < 200 else 2.2
             style: dict[str, Any] = {"markersize": size, "markerfacecolor": face, "markeredgewidth": 0.7}
-            axes.plot(across(some.time, clock), some.observed, "o", color="black", label=label, zorder=4, **style)
+            x = across(some.time, clock)
+            axes.plot(x, some.observed, "o", color="black", label=label, zorder=4, gid=POINTS, **style)
 
 
 def finish(
@@ -94,19 +115,25 @@ def finish(
     """Scales, limits, the marked changes and the key."""
     table = pd.concat(rows)
     set_scales(axes, result.clock, table, points, scale)
+    mark_points_below(axes)
     mark_times(axes, result, table)
     lay_out(axes, key=key)
 
 
 def set_scales(axes: Axes, clock: Clock, table: pd.DataFrame, points: pd.Series, scale: str) -> None:
-    """The limits follow the medians, and a wild band runs off them."""
+    """The limits follow the medians and the `points`, and a wild band runs off them."""
     centres = _finite(np.concatenate([table["q0.5"], points]))
     edges = _finite(np.concatenate([table["q0.025"], table["q0.975"], centres]))
     positive = centres[centres > 0]
     if scale == "auto":
         wide = len(positive) > 0.8 * len(centres) and positive.max() > _LOG_FROM * np.quantile(positive, 0.03)
-        scale = "log" if wide else "linear"
-    if scale == "log" and len(positive):
+        # A solver may undershoot 0 by a hair, but a median that is truly negative has to be seen.
+        signed = wide and (table["q0.5"] < -_HAIR * positive.max()).any()
+        scale = "log" if wide and not signed else "linear"
+    log = scale == "log" and len(positive) > 0
+    if not log and axes.get_yscale() == "log":
+        axes.set_yscale("linear")
+    if log:
         axes.set_yscale("log", nonpositive="clip")
         bottom = max(edges[edges > 0].min(), np.quantile(positive, 0.02) / 30)
         axes.set_ylim(bottom / 1.3, min(edges.max(), positive.max() * 30) * 1.3)
@@ -134,12 +161,26 @@ def set_scales(axes: Axes, clock: Clock, table: pd.DataFrame, points: pd.Series,
     axes.margins(x=0.015)
 
 
+def mark_points_below(axes: Axes) -> None:
+    """A zero has no place on a log scale, so it gets a mark at the foot. Call it once the limits are set."""
+    for line in [line for line in axes.lines if line.get_gid() == _MARKS]:
+        line.remove()
+    label = BELOW
+    for line in [line for line in axes.lines if line.get_gid() == POINTS]:
+        x, y = np.asarray(line.get_xydata()).T
+        if len(x := x[y < min(axes.get_ylim())]):
+            style: dict[str, Any] = {"color": "black", "markerfacecolor": line.get_markerfacecolor(), "markersize": 4.5}
+            style |= {"markeredgewidth": 0.7, "zorder": 4, "transform": axes.get_xaxis_transform()}
+            axes.plot(x, np.zeros(len(x)), "v", label=label, gid=_MARKS, scaley=False, clip_on=False, **style)
+            label = ""
+
+
 def lay_out(axes: Axes, *, key: bool) -> None:
     """By counting lines and letters, in inches. Matplotlib's layout engine would draw each figure once more."""
     figure = axes.get_figure()
     assert isinstance(figure, Figure)
     (title, label), height = figure.texts, figure.get_figheight()
-    label.set_text(wrapped(label.get_text() + " (log scale)" * (axes.get_yscale() == "log"), 74).strip())
+    label.set_text(subtitle(label.get_text(), log=axes.get_yscale() == "log"))
     title_lines, label_lines = (len(text.get_text().splitlines()) for text in (title, label))
     top, bottom = 0.18 + 0.2 * title_lines + 0.17 * label_lines, 0.48
     handles, labels = axes.get_legend_handles_labels()
@@ -171,22 +212,29 @@ def tick_text(value: float, _: Any = None) -> str:
     return f"{value:,.8g}" if 1e-4 <= abs(value) < 1e6 else f"{value:.4g}"
 
 
+def brief_time(day: datetime.date | None, time: float) -> str:
+    return f"{day.day} {day:%b}" if day else f"{time:g}"
+
+
 def mark_times(axes: Axes, result: Result, table: pd.DataFrame) -> None:
     clock, last_fitted, first, last = result.clock, result.record["last_fitted"], table.time.min(), table.time.max()
-    if last_fitted is not None and result.record["job"] == "run" and first < last_fitted < last:
-        axes.axvspan(*across([last_fitted, last], clock), color="#f3f3f3", zorder=0, linewidth=0, label="forecast")
+    if last_fitted is not None and result.record["job"] == "run" and last_fitted < last:
+        ahead = across([max(first, last_fitted), last], clock)
+        axes.axvspan(*ahead, color="#f3f3f3", zorder=0, linewidth=0, label="forecast")
     # The changes are the baseline's, and a scenario may have none of them.
     of_baseline = "scenario" not in table or (table.scenario == BASELINE).any()
     changes = [change for change in result.record["changes"] if of_baseline and first < change["time"] < last]
     for change in changes:
         x, day = across(change["time"], clock).item(), clock.first_day(change["time"])
         axes.axvline(x, color="#777777", linewidth=0.7, linestyle=(0, (3, 3)), zorder=1)
-        if len(changes) <= 12:
-            words = ", ".join(filter(None, [change["label"], f"{day.day} {day:%b}" if day else f"{change['time']:g}"]))
+        words = plain(", ".join(filter(None, [change["label"], brief_time(day, change["time"])])))
+        # An earlier plot on these axes may have named it.
+        is_named = any(text.get_text() == words and abs(text.get_position()[0] - x) <= 1 for text in axes.texts)
+        if len(changes) <= _MOST_NAMED and not is_named:
             # At the top or at the foot, whichever the lines leave freer.
             gaps = (table.time - change["time"]).abs()
             near = _finite(table["q0.5"][gaps <= max(gaps.min(), (last - first) / 30)].to_numpy())
             heights = (axes.transData - axes.transAxes).transform(np.column_stack([np.full_like(near, x), near]))[:, 1]
             y, side = (0.015, "bottom") if len(near) and heights.min() > 1 - heights.max() else (0.99, "top")
             style: dict[str, Any] = {"rotation": 90, "va": side, "ha": "right", "fontsize": 8, "color": GREY}
-            axes.text(x, y, plain(words), transform=axes.get_xaxis_transform(), **style)
+            axes.text(x, y, words, transform=axes.get_xaxis_transform(), **style)

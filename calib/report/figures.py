@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from calib.analysis.findings import HIGH_K
 from calib.report import arrays, words
-from calib.report.drawing import COLOURS, DASHES, RED, across, draw_band, draw_points, finish, new_axes
+from calib.report.drawing import COLOURS, DASHES, RED, across, draw_band, draw_points, finish, line_style, new_axes
 from calib.report.multiples import MOST_PANELS, MOST_SCENARIOS, multiples
 from calib.report.saving import Made
 from calib.results.result import Result
@@ -17,6 +17,7 @@ from calib.spec.scenarios import BASELINE
 
 _MOST_LINES = len(COLOURS) * len(DASHES)
 _MOST_STATES, _MOST_SCHEDULES, _MOST_SCENARIO_FIGURES = 8, 6, 6
+_MEASURES = {"difference": "difference from the baseline", "ratio": "ratio to the baseline"}
 _LOW = 2.0
 """The height in inches of the axes of a lesser figure."""
 
@@ -152,11 +153,14 @@ def _lines(
         return
     about = {variable: _described(record, variable) for variable in shown}
     label = about[shown[0]] if len(shown) == 1 and wanted["label"] is not None else ""
-    label = wanted["label"] or (label if measure == "value" else f"{label}: {measure} to the baseline".lstrip(": "))
+    label = wanted["label"] or ": ".join(filter(None, [label, _MEASURES.get(measure)]))
+    # A figure is passed on without its caption, and one scenario has no key to name it.
+    only = scenarios[0] if len(scenarios) == 1 and scenarios != [BASELINE] else ""
+    label = ", ".join(filter(None, [label, only and f"scenario {only}"]))
     title = wanted["title"] or wanted["name"].replace("_", " ")
     points = result.points[:0] if points is None else points[points.time.between(first, last)]
     if len(shown) > arrays.FEW and len(arrays.by_array(record, shown)) == 1 and not len(points):
-        figure = multiples(result, table, title, shown, scenarios, log=wanted["scale"] == "log")
+        figure = multiples(result, table, title, label, shown, scenarios, log=wanted["scale"] == "log")
         yield Made(name, section, _caption_of_multiples(title, label, len(shown), scenarios), figure)
         return
     figure, axes = new_axes(title, label, wanted.get("height"))
@@ -165,12 +169,12 @@ def _lines(
     keys, alone = [], len(shown) == len(scenarios) == 1
     for scenario, variable in [(one, other) for one in scenarios for other in shown][:_MOST_LINES]:
         rows = table[(table.scenario == scenario) & (table.variable == variable)]
-        named = scenarios != [BASELINE] and (len(scenarios) > 1 or alone)
-        keys.append(", ".join([about[variable]] * (len(shown) > 1) + [scenario] * named) or "model")
-        colour, dash = divmod(len(lines), len(shown)) if len(scenarios) > 1 else (len(lines), 0)
-        dash = (dash + colour // len(COLOURS)) % len(DASHES)
+        keys.append(", ".join([about[variable]] * (len(shown) > 1) + [scenario] * (len(scenarios) > 1)) or "model")
+        colour, dash = line_style(len(lines))
+        if 1 < len(scenarios) <= len(COLOURS) and len(shown) <= len(DASHES):
+            colour, dash = COLOURS[scenarios.index(scenario)], DASHES[shown.index(variable)]
         key = " " + keys[-1]  # Matplotlib hides a label that begins with "_".
-        draw_band(axes, rows, result.clock, COLOURS[colour % len(COLOURS)], key, dash=DASHES[dash], alone=alone)
+        draw_band(axes, rows, result.clock, colour, key, dash=dash, alone=alone)
         lines.append(rows)
     in_view = points.observed
     if wanted.get("mark"):
@@ -180,8 +184,8 @@ def _lines(
     uncertain = any(quantity["estimated"] for quantity in record["quantities"].values())
     bands = "Median, with 50% and 95% bands" if alone else "Medians with 95% bands"
     caption = title.rstrip(".") + "." + f" {bands}, without reporting noise." * uncertain
-    if len(scenarios) == 1 and scenarios != [BASELINE]:
-        caption += f" Scenario {scenarios[0]}."
+    if only:
+        caption += f" Scenario {only}."
     if len(shown) * len(scenarios) > _MOST_LINES:
         caption += f" The first {_MOST_LINES} lines are shown."
     courses = [f"{key}: {_course(result, rows)}" for key, rows in zip(keys[:4], lines, strict=False)]
@@ -196,7 +200,6 @@ def _described(record: dict[str, Any], variable: str) -> str:
 
 def _caption_of_multiples(title: str, label: str, count: int, scenarios: list[str]) -> str:
     caption = f"{title.rstrip('.')}{f' ({label})' * bool(label)}, on one scale: medians and any 95% bands."
-    caption += f" Scenario {scenarios[0]}." * (len(scenarios) == 1 and scenarios != [BASELINE])
     caption += f" The first {MOST_PANELS} of {count} are shown." * (count > MOST_PANELS)
     return caption + f" The first {MOST_SCENARIOS} scenarios are shown." * (len(scenarios) > MOST_SCENARIOS)
 

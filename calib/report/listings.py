@@ -3,6 +3,8 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from calib.analysis.findings import RESTING
 from calib.report import words
 from calib.results.result import Result
@@ -105,10 +107,13 @@ def _has_limit(record: dict[str, Any]) -> bool:
 
 def _sampling(record: dict[str, Any]) -> list[tuple[str, str, str | None]]:
     made = record["diagnostics"]
-    ess, draws = min(made["min_ess_bulk"], made["min_ess_tail"]), f"{made['chains']} chains of {made['draws']:,} draws"
+    draws = f"{made['chains']} chains of {made['draws']:,} draws"
+    # A figure that just fails must not be rounded to the limit, which passes.
+    ess = np.floor(min(made["min_ess_bulk"], made["min_ess_tail"]))
+    r_hat = format(made["max_r_hat"], ".6g" if 1.01 < made["max_r_hat"] < 1.011 else ".4g")
     solver = f"{record['solver']}: its error moves results by up to {made['solver_shift']:.2g} sd"
     return [
-        ("r_hat", "The chains agree", f"Highest R-hat {made['max_r_hat']:.4g} in {draws}; up to 1.01 passes"),
+        ("r_hat", "The chains agree", f"Highest R-hat {r_hat} in {draws}; up to 1.01 passes"),
         ("ess", "There are enough draws", f"Smallest effective sample size {ess:,.0f}; 400 are needed"),
         ("divergences", "The sampler follows the posterior", f"{made['divergences']} draws diverged; 0.1% may"),
         ("multimodal", "No other answer was missed", f"Modes of comparable mass found: {made['modes']}"),

@@ -6,34 +6,38 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from calib.report.arrays import label_of
-from calib.report.drawing import COLOURS, DASHES, GREY, wrapped
+from calib.report.drawing import COLOURS, DASHES, GREY, brief_time, shortened, subtitle
 from calib.report.panels import Grid
 from calib.results.result import Result
 
 MOST_PANELS, MOST_SCENARIOS = 48, len(COLOURS)
-_COLUMNS = 4
+_COLUMNS, _KEY_LETTERS = 4, 72
 
 
 def multiples(
-    result: Result, table: pd.DataFrame, title: str, elements: list[str], scenarios: list[str], *, log: bool
+    result: Result, table: pd.DataFrame, title: str, label: str, elements: list[str], scenarios: list[str], *, log: bool
 ) -> Figure:
     """`table` has the rows of `trajectories` or of `contrasts` that are to be drawn."""
     elements, scenarios = elements[:MOST_PANELS], scenarios[:MOST_SCENARIOS]
     table = table[table.variable.isin(elements) & table.scenario.isin(scenarios)]
     levels = table[["q0.025", "q0.5", "q0.975"]].astype(float)
-    levels = np.log10(levels.where(levels > 0)) if log else levels
-    levels = levels.where(levels.abs() < 1e100)
-    low, high = _limits(levels, log=log)
-    keys = -(-len(scenarios) // 2) * (len(scenarios) > 1)
-    heading = wrapped(title + " (log scale)" * log, 62).partition("\n")[0]
+    with np.errstate(divide="ignore"):
+        levels = np.log10(levels.clip(lower=0)) if log else levels
+    within = levels.where(levels.abs() < 1e100)
+    low, high = _limits(within, log=log)
+    # A band may run off the scale, but a median that has no place on it is left out.
+    drawable = within["q0.5"].notna() & levels.notna().all(axis=1)
+    key_columns = 2 if max(map(len, scenarios)) <= _KEY_LETTERS // 2 else 1
+    key_rows = -(-len(scenarios) // key_columns) * (len(scenarios) > 1)
     across = len({label_of(element).rpartition(", ")[2] for element in elements})
     columns = across if 3 <= across <= _COLUMNS + 1 else _COLUMNS
-    grid = Grid(heading, len(elements), columns=columns, gaps=(0.2, 0.3), left=0.7, foot=0.3 + 0.21 * keys)
+    heading, note, foot = shortened(title, 62), subtitle(label, log=log), 0.3 + 0.21 * key_rows
+    grid = Grid(heading, len(elements), note=note, columns=columns, gaps=(0.2, 0.3), left=0.7, foot=foot)
     span = table.time.min(), table.time.max()
     for index, element in enumerate(elements):
         panel = grid.panel(index, span, (low, high))
         for order, scenario in enumerate(scenarios):
-            rows = (table.variable == element) & (table.scenario == scenario) & levels.notna().all(axis=1)
+            rows = (table.variable == element) & (table.scenario == scenario) & drawable
             times, (lower, median, upper) = table.time[rows], levels[rows].clip(low, high).to_numpy().T
             if len(times):
                 panel.areas([(times, lower, upper)], color=COLOURS[order], alpha=0.2)
@@ -44,12 +48,12 @@ def multiples(
         if index + grid.columns >= len(elements):
             y = panel.box.y0 - 0.05 / grid.figure.get_figheight()
             for x, time, side in ((panel.box.x0, span[0], "left"), (panel.box.x1, span[1], "right")):
-                text = f"{day.day} {day:%b}" if (day := result.clock.date(time)) else f"{time:g}"
+                text = brief_time(result.clock.date(time), time)
                 grid.figure.text(x, y, text, fontsize=8, color=GREY, ha=side, va="top")
-    if keys:
+    if key_rows:
         lines = [Line2D([], [], color=COLOURS[order], linestyle=DASHES[order % 2]) for order in range(len(scenarios))]
-        labels = [wrapped(name, 36).partition("\n")[0] for name in scenarios]
-        grid.figure.legend(lines, labels, loc="lower center", ncols=2, borderaxespad=0.1)
+        labels = [shortened(name, _KEY_LETTERS) for name in scenarios]
+        grid.figure.legend(lines, labels, loc="lower center", ncols=key_columns, borderaxespad=0.1)
     return grid.figure
 
 

@@ -14,8 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.transforms import Bbox, BboxTransform
 
-from calib.report.drawing import GREY, WIDTH, tick_text
-from calib.report.words import plain
+from calib.report.drawing import GREY, WIDTH, shortened, tick_text
 
 Limits = tuple[float, float]
 
@@ -43,8 +42,7 @@ class Panel:
         self.figure.add_artist(Line2D(x, y, transform=self.transform, linestyle="none", **{"marker": "o", **style}))
 
     def title(self, text: str) -> None:
-        room = int(self.box.width * WIDTH * 14)
-        text = plain(text if len(text) <= room else text[: room - 1] + "…")
+        text = shortened(text, int(self.box.width * WIDTH * 14))
         self.figure.text(self.box.x0, self.box.y1 + 0.05 / self.figure.get_figheight(), text, fontsize=9.5)
 
     def ticks(self, *, log: bool = False, upright: bool = False) -> None:
@@ -60,13 +58,14 @@ class Panel:
 
 
 class Grid:
-    """A figure with a heading, and room for `count` panels in rows. Lengths are in inches."""
+    """A figure with a heading, any `note` under it, and room for `count` panels in rows. Lengths are in inches."""
 
     def __init__(
         self,
         heading: str,
         count: int,
         *,
+        note: str = "",
         columns: int = 3,
         height: float = 0.65,
         gaps: tuple[float, float] = (0.35, 0.5),
@@ -75,13 +74,16 @@ class Grid:
     ) -> None:
         self.columns, self.height, self.gaps, self.left = min(columns, count), height, gaps, left
         rows = math.ceil(count / self.columns)
-        self.figure = Figure(figsize=(WIDTH, 0.6 + rows * (height + gaps[1]) - gaps[1] + foot))
+        self.top = 0.6 + 0.17 * len(note.splitlines())
+        self.figure = Figure(figsize=(WIDTH, self.top + rows * (height + gaps[1]) - gaps[1] + foot))
         self.figure.text(0.012, 1 - 0.08 / self.figure.get_figheight(), heading, fontsize=11.5, va="top")
+        self.figure.text(0.012, 1 - 0.3 / self.figure.get_figheight(), note, color=GREY, va="top")
 
     def panel(self, index: int, across: Limits, up: Limits) -> Panel:
         (row, column), tall = divmod(index, self.columns), self.figure.get_figheight()
         wide = (WIDTH - self.left - 0.25 + self.gaps[0]) / self.columns - self.gaps[0]
-        x, y = self.left + column * (wide + self.gaps[0]), tall - 0.6 - row * (self.height + self.gaps[1]) - self.height
+        x = self.left + column * (wide + self.gaps[0])
+        y = tall - self.top - row * (self.height + self.gaps[1]) - self.height
         return Panel(self.figure, Bbox.from_bounds(x / WIDTH, y / tall, wide / WIDTH, self.height / tall), across, up)
 
 

@@ -10,7 +10,18 @@ from matplotlib.axes import Axes
 
 from calib.report.arrays import by_array
 from calib.report.draw_figures import density_curve
-from calib.report.drawing import COLOURS, DASHES, RED, draw_band, draw_points, mark_times, set_scales
+from calib.report.drawing import (
+    BELOW,
+    COLOURS,
+    POINTS,
+    RED,
+    draw_band,
+    draw_points,
+    line_style,
+    mark_points_below,
+    mark_times,
+    set_scales,
+)
 from calib.report.saving import mark_of
 from calib.report.words import plain
 from calib.results.result import Result
@@ -18,13 +29,14 @@ from calib.spec.errors import InputError, suggest
 from calib.spec.scenarios import BASELINE
 
 _MEDIAN = "calib-median"
-_ONCE = ("reported", "held out", "50% band", "95% band", "forecast")
+_ONCE = ("reported", "held out", "50% band", "95% band", "forecast", BELOW)
 """What stands in a key once, however many plots share the axes."""
 
 
 def plot_forecast(
     result: Result, series: str | None, scenario: str, increments: bool, log: bool | None, axes: Axes | None
 ) -> Axes:
+    _check_log(log)
     known = result.record["series"]
     if not known:
         raise InputError("This result has no observed series. Use plot_trajectory.")
@@ -43,6 +55,7 @@ def plot_trajectory(
     result: Result, variable: str, scenarios: str | Sequence[str], log: bool | None, axes: Axes | None
 ) -> Axes:
     """An array's name stands for all of its elements, and a sweep's for all of its scenarios."""
+    _check_log(log)
     known, table = result.record["scenarios"], result.trajectories
     arrays = by_array(result.record, table.variable.unique())
     _chosen("variable", variable, [*arrays, *table.variable.unique()])
@@ -98,15 +111,21 @@ def _curves(axes: Axes) -> int:
 
 
 def _draw(axes: Axes, rows: pd.DataFrame, result: Result, index: int, label: str, *, alone: bool) -> None:
-    colour, dash = COLOURS[index % len(COLOURS)], DASHES[index // len(COLOURS) % len(DASHES)]
+    colour, dash = line_style(index)
     draw_band(axes, rows, result.clock, colour, label, dash=dash, alone=alone)
     axes.lines[-1].set_gid(_MEDIAN)
 
 
 def _chosen(argument: str, value: Any, known: Iterable[str]) -> str:
-    if not isinstance(value, str) or value not in (choices := list(known)):
+    choices = list(known)
+    if not isinstance(value, str) or value not in choices:
         raise InputError(f"{argument} = {value!r}: the result has no such {argument}. {suggest(str(value), choices)}")
     return value
+
+
+def _check_log(log: Any) -> None:
+    if log not in (None, True, False):
+        raise InputError(f"log = {log!r}: give True or False.")
 
 
 def _axes(axes: Axes | None) -> Axes:
@@ -122,16 +141,15 @@ def _axes(axes: Axes | None) -> Axes:
 def _over_time(
     result: Result, axes: Axes, rows: pd.DataFrame, points: pd.Series, label: str, log: bool | None, *, shared: bool
 ) -> Axes:
-    """Axes that are `shared` with an earlier plot keep its scale, and keep it in view."""
-    if log not in (None, True, False):
-        raise InputError(f"log = {log!r}: give True or False.")
-    limits, label = axes.get_ylim(), plain(label)
-    scale = ("log" if log else "linear") if log is not None else axes.get_yscale() if shared else "auto"
-    was_alike = shared and scale == axes.get_yscale()
-    set_scales(axes, result.clock, rows, points, scale)
-    if was_alike:
+    """Axes that are `shared` with an earlier plot keep it in view, and keep its scale unless `log` is given."""
+    limits, earlier, label = axes.get_ylim(), axes.get_yscale(), plain(label)
+    scale = ("log" if log else "linear") if log is not None else earlier if shared or earlier == "log" else "auto"
+    in_view = [np.asarray(line.get_ydata(), float) for line in axes.lines if line.get_gid() in (_MEDIAN, POINTS)]
+    set_scales(axes, result.clock, rows, pd.Series(np.concatenate(in_view)) if shared else points, scale)
+    if shared and axes.get_yscale() == earlier:
         both = (*limits, *axes.get_ylim())
         axes.set_ylim(min(both), max(both))
+    mark_points_below(axes)
     mark_times(axes, result, rows)
     axes.set_ylabel("" if shared and label != axes.get_ylabel() else label, parse_math=False)
     return _marked(result, axes)
@@ -144,7 +162,7 @@ def _marked(result: Result, axes: Axes) -> Axes:
         entries.setdefault(handle if label not in _ONCE else label, (handle, label))
     handles, labels = [one for one, _ in entries.values()], [one for _, one in entries.values()]
     for text in axes.legend(handles, labels, frameon=False, ncols=1 + len(labels) // 12).get_texts():
-        text.set(text=text.get_text().strip(), parse_math=False)
-    if mark := mark_of(result.record):
+        text.set(text=plain(text.get_text()).strip(), parse_math=False)
+    if (mark := mark_of(result.record)) and mark not in [text.get_text() for text in axes.texts]:
         axes.text(0.5, 0.5, mark, color=RED, alpha=0.6, weight="bold", ha="center", transform=axes.transAxes, zorder=10)
     return axes

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import re
+import unicodedata
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ import matplotlib.style
 from matplotlib.figure import Figure
 
 from calib.report.drawing import RED, STYLE
+from calib.series import spelling
 
 FAILED, IMPLAUSIBLE = "FAILED FIT: DO NOT USE", "IMPLAUSIBLE MODEL"
 PRIORS_ONLY = "PRIORS ONLY: NOT A FIT"
@@ -85,5 +87,6 @@ def _saved(figure: Figure, **options: Any) -> bytes:
 
 
 def _file_name(wanted: str, taken: list[str]) -> str:
-    stem = re.sub(r"[^a-z0-9_]+", "-", wanted.lower()).strip("-")[:60]
+    """Spelled as a place's folder is: without capitals or accents, in any script."""
+    stem = re.sub(r"\W+", "-", unicodedata.normalize("NFC", spelling.plain(wanted))).strip("-")[:60]
     return next(name for name in (stem, *(f"{stem}-{i + 2}" for i in range(len(taken)))) if name not in taken)

@@ -175,7 +175,8 @@ def period(result: Result) -> str:
         return f"Run from {start} to {end}."
     if record["job"] == "check":
         return f"Run from the priors alone, from {start} to {end}."
-    return f"Run from {start}, with data to {clock.label(record['last_fitted'])} and a forecast to {end}."
+    ahead = f" and a forecast to {end}" * (record["scenarios"][BASELINE]["until"] > record["last_fitted"])
+    return f"Run from {start}, with data to {clock.label(record['last_fitted'])}{ahead}."
 
 
 def plain(text: str) -> str:
@@ -225,7 +226,8 @@ def reproduction(result: Result) -> list[str]:
     return [
         name
         for name in result.trajectories.variable[result.trajectories.scenario == BASELINE].unique()
-        if quantities[name]["role"] == "output" and (name == "Rt" or "reproduction number" in quantities[name]["about"])
+        if quantities[name]["role"] == "output"
+        and (arrays.array_of(result.record, name) == "Rt" or "reproduction number" in quantities[name]["about"].lower())
     ]
 
 
