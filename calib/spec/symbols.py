@@ -89,7 +89,10 @@ def read_expression(
     value: float | datetime.date | str, origin: str, known_functions: Mapping[str, str] = parser.ARITHMETIC
 ) -> Expression:
     if isinstance(value, str):
-        return parser.parse(value, origin, known_functions)
+        tree = parser.parse(value, origin, known_functions)
+        for name in (name for name in names(tree) if is_supplied(name) and name != TIME):
+            raise InputError(f'{origin}: "{name}" is not defined. A name begins with a letter.')
+        return tree
     return Date(value) if isinstance(value, datetime.date) else Number(value)
 
 

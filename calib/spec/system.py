@@ -158,9 +158,14 @@ def _lift(name: str, symbol: Symbol, clock: Clock, numbers: dict[str, float]) ->
         return Name(f"{name}#{count}")
 
     def dates(node: Expression) -> Expression | None:
-        if isinstance(node, Call) and node.function == "at" and isinstance(node.args[1], Date):
-            return call("at", rewrite(node.args[0], dates), store(clock.end_of(node.args[1].value, symbol.origin)))
+        if isinstance(node, Call) and node.function == "at":
+            return call("at", rewrite(node.args[0], dates), rewrite(node.args[1], day_ends))
         return store(clock.start_of(node.value, symbol.origin)) if isinstance(node, Date) else None
+
+    def day_ends(node: Expression) -> Expression | None:
+        if isinstance(node, Call) and node.function in WHOLE_TRAJECTORY:
+            return rewrite(node, dates)
+        return store(clock.end_of(node.value, symbol.origin)) if isinstance(node, Date) else None
 
     def all_numbers(node: Expression) -> Expression | None:
         return store(node.value) if isinstance(node, Number) else dates(node)
@@ -225,7 +230,10 @@ def _fixed_values(parameters: Parameters, numbers: Mapping[str, float], symbols:
 
 
 def _open_checks(checks: list[Check], fixed: Mapping[str, float], extents: Mapping[str, Extent]) -> tuple[Check, ...]:
-    """Raise for a check that fixed values fail, and give back those that only estimated values can settle."""
+    """Raise for a check that fixed values fail, and give back those that only estimated values can settle.
+
+    One on a value that changes over time is left to the checks of the trajectories.
+    """
     remaining = []
     for check in checks:
         if all(name in fixed for name in names(check.condition)):

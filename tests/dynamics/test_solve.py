@@ -6,6 +6,7 @@ from scipy.optimize import brentq
 
 from calib.compiler import compiled
 from calib.dynamics.solve import Solver, solve
+from calib.spec.errors import InputError
 from tests.support import run, study, summary, trajectory, write
 
 SIR = 'model = "sir"\n[parameters]\nN = 1000\nI0 = 1\nbeta = 0.9\ngamma = 0.3\n[forecast]\ndays = 150'
@@ -162,3 +163,14 @@ def test_a_flow_is_integrated_closely_however_large_the_states_at_its_ends(tmp_p
     """
     result = run(write(tmp_path, "[forecast]\nuntil = 8", model='kind = "ode"' + model))
     assert summary(result)["mean"]["whole"] == pytest.approx(total, rel=1e-3, abs=1e-4)
+
+
+@pytest.mark.parametrize("when", ["2020-03-15", "2020-03-08 + 7", "min(2020-03-15, 2020-03-20)"])
+def test_a_date_in_at_is_the_end_of_that_day_however_it_is_written(tmp_path, when):
+    result = run(write(tmp_path, "start = 2020-03-01\n" + SIR), f"outputs.then='at(I, {when})'")
+    assert summary(result)["mean"]["then"] == pytest.approx(sir_by_scipy([14]).y[1, 0], rel=1e-5)
+
+
+def test_the_engines_own_names_cannot_be_written(tmp_path):
+    with pytest.raises(InputError, match='"@a" is not defined'):
+        study(write(tmp_path, SIR), "outputs.a='`@a`'")
