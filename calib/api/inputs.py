@@ -74,8 +74,8 @@ class Inputs:
         for key, value in table_of(settings, "settings").items():
             if not isinstance(key, str) or not (keys := parts_of(key)):
                 raise InputError(
-                    f'settings: {key!r} is not a dotted key, such as "sampler.draws". A part with brackets or spaces '
-                    "goes in double quotes."
+                    f'settings: {key!r} is not a dotted key, such as "sampler.draws". A part with a space goes in '
+                    "double quotes."
                 )
             value = model_document(value)
             assign(document, keys, None if value is None else self.plain(value, key), f"settings: {key}")

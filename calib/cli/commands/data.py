@@ -1,9 +1,7 @@
 """Print one series of a data file as it is read: date,value, oldest first."""
 
 import argparse
-import errno
 import math
-import os
 import sys
 from pathlib import Path
 from typing import Any
@@ -61,13 +59,7 @@ def execute(arguments: argparse.Namespace) -> int:
     lines = ["date,value"]
     for time, value in zip(series.times, series.values, strict=True):
         lines.append(f"{day_of(time) if series.dated else _figure(time)},{_figure(value)}")
-    try:
-        print("\n".join(lines), flush=True)
-    except OSError as error:
-        if error.errno not in (errno.EPIPE, errno.EINVAL):  # Windows gives the second for a closed pipe.
-            raise
-        # The reader, such as `head`, has had enough. Python would complain again on closing the stream.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    print("\n".join(lines))
     return DONE
 
 
