@@ -12,7 +12,7 @@ from calib.series.study import Study
 from calib.spec.clock import Clock, in_words
 from calib.spec.errors import listing
 from calib.spec.evaluate import evaluate
-from calib.spec.expression import Call, names
+from calib.spec.expression import Call, Date, names, walk
 from calib.spec.run import POPULATION
 from calib.spec.scenarios import BASELINE, fitted
 from calib.spec.symbols import reachable
@@ -31,7 +31,7 @@ class OutcomeChecks:
         self._faults: dict[tuple[str, str], dict[str, str]] = {}
 
     def look_at(self, scenario: str, outcome: Outcome) -> None:
-        looks = (self._states, self._outputs, self._resting)
+        looks = (self._states, self._bounds, self._outputs, self._resting)
         for code, kind, words in (fault for look in looks for fault in look(scenario, outcome)):
             self._faults.setdefault((code, kind), {})[scenario] = words
 
@@ -60,9 +60,7 @@ class OutcomeChecks:
                 faults[f"is above the population of {np.median(most):,.10g}"] = values > most * (1 + 1e-6)
                 faults["is below 0"] = values < -1e-9 * most
             for words, wrong in reversed(faults.items()):
-                share = np.logical_or.accumulate(wrong, axis=1).mean(axis=0)
-                if share[-1] >= _TELLING_SHARE:
-                    when = self.study.clock.label(self.study.times[np.argmax(share >= _TELLING_SHARE)])
+                if when := self._first_telling(wrong):
                     yield (
                         "impossible_state",
                         "state",
@@ -79,6 +77,30 @@ class OutcomeChecks:
                 "few",
                 f"The model could not be solved to the end{_in_draws(undefined)}, so its bands stop there.",
             )
+
+    def _bounds(self, scenario: str, outcome: Outcome) -> Iterator[tuple[str, str, str]]:
+        """Nothing holds a formula in `t` or in the states to the bounds of the parameter that it is given for."""
+        system = self.study.scenarios[scenario]
+        for name, values in outcome.series.items():
+            symbol = system.symbols[name]
+            for side, bound, sign in (("below its lower", symbol.lower, -1), ("above its upper", symbol.upper, 1)):
+                if bound is None or symbol.time or any(isinstance(node, Date) for node in walk(bound)):
+                    continue
+                limit = np.reshape(evaluate(bound, outcome.constants), (-1, 1))
+                wrong = sign * (values - limit) > 1e-9 * np.maximum(np.abs(limit), 1e-3)
+                if when := self._first_telling(wrong):
+                    yield (
+                        "impossible_state",
+                        "bounds",
+                        f"{name} is {side} bound of {np.median(limit):.4g} from {when}{_in_draws(wrong.any(axis=1))}. "
+                        "Keep its formula inside with min or max, or end the run sooner.",
+                    )
+                    return
+
+    def _first_telling(self, wrong: np.ndarray) -> str:
+        """When enough draws have been wrong, if they ever have."""
+        telling = np.logical_or.accumulate(wrong, axis=1).mean(axis=0) >= _TELLING_SHARE
+        return self.study.clock.label(self.study.times[np.argmax(telling)]) if telling[-1] else ""
 
     def _outputs(self, scenario: str, outcome: Outcome) -> Iterator[tuple[str, str, str]]:
         end = self.study.horizons[scenario]

@@ -7,7 +7,7 @@ from calib.analysis.findings import Finding, in_prose, verdict
 from calib.analysis.model_checks import check_change_times
 from tests import growth
 from tests.growth import MEANS, MODEL, RUN, counts, files, fitted, messages
-from tests.support import codes, run, study
+from tests.support import codes, run, study, write
 
 HIDDEN_MODEL = (
     MODEL.replace("[states]", '[schedules.rate]\nvalues = ["r", "later"]\nchanges = ["t_change"]\n[states]')
@@ -196,3 +196,28 @@ def test_each_verdict_follows_its_own_worst_finding(severities, expected):
 def test_lists_read_as_prose():
     assert [in_prose("abc"[:count]) for count in (1, 2, 3)] == ["a", "a and b", "a, b and c"]
     assert in_prose("abcd", "or", most=2) == "a, b or 2 more"
+
+
+SIR = 'model = "sir"\nstart = 2020-03-01\n[parameters]\nN = 1000\nI0 = 1\ngamma = 0.2\n[forecast]\ndays = 30'
+
+
+@pytest.mark.parametrize(
+    ("settings", "said"),
+    [
+        (["parameters.beta='0.5 - t / 21'"], "beta is below its lower bound of 0 from 12 March 2020"),
+        (
+            ["parameters.beta=0.5", "scenarios.x.beta='0.5 - t / 21'"],
+            "In the scenario x: beta is below its lower bound",
+        ),
+        (
+            ["parameters.beta=0.5", "scenarios.x.beta='0.5 - t / 21'", "scenarios.x.from=2020-03-20"],
+            "of 0 from 20 March 2020",
+        ),
+        (["schedules.beta={ values = [0.5, '0.5 - t / 21'], changes = [5] }"], "from 12 March 2020"),
+        (["schedules.beta={ values = ['0.5 - t / 21', 0.1], changes = [5] }"], ""),
+        (["parameters.beta='max(0.5 - t / 21, 0)'"], ""),
+    ],
+)
+def test_a_formula_that_leaves_its_bounds_over_time_is_named(tmp_path, settings, said):
+    found = messages(run(write(tmp_path, SIR), *settings), "impossible_state")
+    assert (said in found) if said else not found
