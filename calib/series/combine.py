@@ -174,7 +174,7 @@ def _conflict(entries: Entries, values: np.ndarray, slot: np.ndarray, pair: tupl
     where = ", ".join(f"{toml_key(table.headers[index])} = {toml_text(one.texts[0])}" for index, one in apart[:3])
     return InputError(
         f"{what} The rows are told apart by {named}. Under [data], choose with where = {{ {where} }}, or add them up "
-        f"with sum_over = {toml_text(table.headers[apart[0][0]])} (or --where, --sum-over)."
+        f"with sum_over = {toml_text(table.headers[apart[0][0]])}."
     )
 
 
@@ -206,7 +206,7 @@ def _check_total(by_label: ByPart, labels: list[str], header: str, origin: str, 
         raise InputError(
             f"{origin} sum_over: {quoted(labels[total])} under {quoted(header)} looks like a total of the other rows, "
             f"which would be counted twice. Take it alone with where = {setting}, or leave it out with "
-            f"exclude = {setting} (or --where, --exclude). If it is a part after all, list every part in where."
+            f"exclude = {setting}. If it is a part after all, list every part in where."
         )
     larger = len(labels) > 1 and np.mean(2 * by_label[:, suspect] >= by_label.sum(axis=1)) >= 0.8
     if total is None and not larger:

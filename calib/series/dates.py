@@ -133,7 +133,7 @@ class _Column:
         raise self.error(
             next(iter(forms["pair"])),
             'could be a week or a month, and no row settles it. Set dates = "iso_weeks", "mmwr_weeks" or "months" '
-            "under [data] (or --dates).",
+            "under [data].",
         )
 
     def settle_order(self, cells: dict[int, tuple[int, ...]], settled: dict[int, tuple[int, ...]]) -> None:
@@ -166,7 +166,7 @@ class _Column:
                 raise self.error(
                     rows[place],
                     f"could be {in_words(day_of(day[place]))} or {in_words(day_of(month[place]))}, and no row settles "
-                    "it. Set dayfirst = true or false under [data] (or --dayfirst, --monthfirst).",
+                    "it. Set dayfirst = true or false under [data].",
                 )
             first = "month" if len(only_month) else "day"
         self.values[rows] = readings[first]

@@ -89,7 +89,7 @@ def find_layout(table: Table, keys: Data, origin: str) -> Layout:
         if len(plainly) == 1 or len({tuple(table.first_cells(index)) for index in found}) == 1:
             return Layout((plainly or found)[:1])
         raise InputError(
-            f'{origin}: {table.file} has several columns of dates. Set time = "..." under [data] (or --time) to one '
+            f'{origin}: {table.file} has several columns of dates. Set time = "..." under [data] to one '
             f"of: {listing(quoted(table.headers[index]) for index in found)}."
         )
 
@@ -109,7 +109,7 @@ def find_layout(table: Table, keys: Data, origin: str) -> Layout:
     if len(week) == 1:
         return Layout(week)
     raise InputError(
-        f'{origin}: no column of {table.file} is plainly its time. Set time = "..." under [data] (or --time) to one '
+        f'{origin}: no column of {table.file} is plainly its time. Set time = "..." under [data] to one '
         f"of: {listing(map(quoted, table.headers), 25)}."
     )
 

@@ -44,7 +44,7 @@ def read_numbers(cells: Cells, table: Table, keys: Data, locate: Callable[[int],
         raise fail(
             text,
             f"could be {_number(text, '.'):g} or {_number(text, ','):g}, and no row settles it. "
-            'Set decimal = "." or "," under [data] (or --decimal) to the mark that comes before decimals.',
+            'Set decimal = "." or "," under [data] to the mark that comes before decimals.',
         )
     values = np.full(len(texts), np.nan)
     values[given] = _plain_numbers(filled, mark) or [_number(text, mark) for text in filled]

@@ -167,9 +167,10 @@ class _File:
             numeric = [i for i in numeric if table.first_cells(i) or table.headers[i] != f"column {i + 1}"]
             if len(numeric) == 1:
                 return numeric[0]
+            mend = "Give the entry the name of its column" if keys.files else 'Set column = "..." to one'
             raise InputError(
-                f"{origin}: {table.file} has {len(numeric)} columns of numbers. Name one (--column), or count the rows "
-                f"if each is a case (--count). Its columns are: {listing((table.headers[i] for i in others), 40)}."
+                f"{origin}: {table.file} has {len(numeric)} columns of numbers. {mend}, or set count = true if each "
+                f"row is a case. Its columns are: {listing((table.headers[i] for i in others), 40)}."
             )
         for index in others if table.find(name) is None else ():
             if fold(name) in map(fold, table.first_cells(index)):

@@ -142,7 +142,7 @@ def _is_line_list(entries: Entries, candidates: list[int]) -> bool:
     repeats = len(np.unique(entries.times)) < len(entries.times)
     onset = any(_says(_ONSET, table.headers[index]) for index in entries.layout.time)
     if not candidates and not repeats and not onset:
-        raise InputError(f"{table.file}: no column holds numbers. If each row is a case, add --count.")
+        raise InputError(f"{table.file}: no column holds numbers. If each row is a case, set count = true.")
     return (repeats or onset) and (not counts or (onset and repeats and max(map(_likeness, counts)) <= 0))
 
 

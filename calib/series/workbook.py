@@ -36,7 +36,7 @@ def sheet_as_csv(raw: bytes, file: str, sheet: str | None) -> tuple[bytes, str]:
     tables = [name for name in names if holds_table(sheets[name])] if len(names) > 1 else names
     if len(tables) != 1:
         raise InputError(
-            f'{file}: {len(tables)} sheets hold a table. Set sheet = "..." under [data] (or --sheet) to one of: '
+            f'{file}: {len(tables)} sheets hold a table. Set sheet = "..." under [data] to one of: '
             f"{listing(tables or names, 25)}."
         )
     text = io.StringIO()

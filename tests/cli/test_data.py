@@ -35,6 +35,7 @@ def test_month_first_and_count(file, capsys):
     [
         ([], "--dayfirst"),
         (["--dayfirst"], "--where"),
+        (["--dayfirst", "--time", "place"], "--time, --dates"),
         (["--where", "A"], "COLUMN=VALUE"),
         (["--dayfirst", "--column", "nn"], 'Did you mean "n"'),
         (["--decimal", ";"], "not a choice"),

@@ -62,8 +62,9 @@ def test_times(tmp_path, header, cells, dates):
     ],
 )
 def test_what_no_row_settles_is_asked_for(tmp_path, cells, question, answer, first):
-    with pytest.raises(InputError, match=f"line 2.*{question}"):
+    with pytest.raises(InputError, match=f"line 2.*{question}") as asked:
         read(tmp_path, table(cells))
+    assert " --" not in str(asked.value)
     assert next(iter(read(tmp_path, table(cells), **answer))) == first
 
 

@@ -1,13 +1,18 @@
 """Print one series of a data file as it is read: date,value, oldest first."""
 
 import argparse
+import contextlib
 import math
+import re
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from calib.cli.commands import DONE
 from calib.spec.errors import InputError
+
+_SPELLED_OUT = {"dayfirst": "--dayfirst or --monthfirst", "where": "--where C=V", "exclude": "--exclude C=V"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,6 +51,19 @@ def given_keys(arguments: argparse.Namespace) -> dict[str, Any]:
     return keys
 
 
+@contextlib.contextmanager
+def naming_options(arguments: argparse.Namespace) -> Iterator[None]:
+    """The reader's errors name keys of a run file. Add the options that stand for those keys here."""
+    try:
+        yield
+    except InputError as error:
+        keys = [key for key in re.findall(r"\b(\w+) = ", str(error)) if key in vars(arguments) and key != "file"]
+        if not keys:
+            raise
+        options = (_SPELLED_OUT.get(key, f"--{key.replace('_', '-')}") for key in dict.fromkeys(keys))
+        raise InputError(f"{error} On the command line, use {', '.join(options)}.") from None
+
+
 def execute(arguments: argparse.Namespace) -> int:
     from calib.series.dates import day_of
     from calib.series.series import read_series
@@ -53,7 +71,8 @@ def execute(arguments: argparse.Namespace) -> int:
     from calib.spec.sources import Data, read_source
 
     keys = validate(Data, given_keys(arguments), "calib data")
-    series = read_series(read_source(keys, Data(), arguments.column, "", Path(), "calib data"))
+    with naming_options(arguments):
+        series = read_series(read_source(keys, Data(), arguments.column, "", Path(), "calib data"))
     for note in series.notes:
         print(note, file=sys.stderr)
     lines = ["date,value"]

@@ -33,7 +33,8 @@ def execute(arguments: argparse.Namespace) -> int:
     stem = Path(path.name.removesuffix(".gz").removesuffix(".zip")).stem
     out = arguments.out or Path(f"{stem}.toml")
     keys = {key: value for key, value in data.given_keys(arguments).items() if key != "file"}
-    found = survey(path, keys, arguments.column, "calib init")
+    with data.naming_options(arguments):
+        found = survey(path, keys, arguments.column, "calib init")
     chosen = arguments.model or default_model(found)
     model_path = locate("models", chosen, Path(), f"--model {quoted(chosen)}")
     model = validate(schema.ModelFile, read_model(model_path), shown(model_path))
