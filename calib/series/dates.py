@@ -19,7 +19,8 @@ from calib.spec.errors import InputError, quoted
 from calib.spec.sources import Data
 
 _EXCEL_ZERO, _UNIX_ZERO = datetime.date(1899, 12, 30).toordinal(), datetime.date(1970, 1, 1).toordinal()
-_SERIALS = (20_000, 60_000)  # 1954 to 2064
+SERIALS = (20_000, 60_000)
+"""How a spreadsheet counts the days from 1954 to 2064."""
 _NUMBER = re.compile(r"[-+]?[0-9]+(?:[.,][0-9]*)?(?:[eE][-+]?[0-9]+)?|\.[0-9]+")
 _STARTS = {"start", "starting", "begin", "beginning", "commencing"}
 _ORDERS = {"day": (2, 1, 0), "month": (2, 0, 1), "year": (0, 1, 2)}
@@ -111,9 +112,9 @@ class _Column:
             i: one for i, number in numbers.items() if (one := _coded(number, says_dates, self.says_weeks or monthly))
         }
         if not spelled and not dates and 2 * len(coded) <= len(numbers):
-            plausible = all(abs(number) < _SERIALS[0] for number in numbers.values())
+            plausible = all(abs(number) < SERIALS[0] for number in numbers.values())
             return None if numbers and (plausible or not says_dates) else coded
-        if any(_SERIALS[0] <= numbers[index] <= _SERIALS[1] for index in coded):
+        if any(SERIALS[0] <= numbers[index] <= SERIALS[1] for index in coded):
             self.notes.append(
                 f"Numbers under {quoted(self.header)} were read as Excel's dates, 43831 for 1 January 2020."
             )
@@ -236,7 +237,7 @@ def _coded(number: float, says_dates: bool, says_periods: bool) -> Spelled | Non
         return Spelled("ymd", (whole // 10_000, whole // 100 % 100, whole % 100))
     if 1900_00 < number < 2200_00 and number == whole and (says_dates or says_periods or 0 < whole % 100 < 54):
         return Spelled("pair", divmod(whole, 100))
-    if (_SERIALS[0] if says_dates else 36_526) <= number <= _SERIALS[1]:
+    if (SERIALS[0] if says_dates else 36_526) <= number <= SERIALS[1]:
         return Spelled("ymd", day_of(_EXCEL_ZERO + whole).timetuple()[:3])
     for second in (1, 1000):
         if 9e8 <= number / second < 4e9:

@@ -1,5 +1,6 @@
 """The table of `[places]`: a row for each place, with its population, its dates, or any other value of the run."""
 
+import datetime
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from calib.series.dates import day_of, read_times
+from calib.series.dates import SERIALS, day_of, read_times
 from calib.series.numbers import read_numbers
 from calib.series.spelling import MISSING, fold, is_number, spell_date
 from calib.series.table import read_table
@@ -16,8 +17,6 @@ from calib.spec.errors import InputError, quoted, suggest
 from calib.spec.sources import Data
 
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
-SERIAL_DAYS = (20_000, 80_000)
-"""How a spreadsheet counts the days from 1954 to 2119."""
 
 
 class PlaceTable:
@@ -49,17 +48,21 @@ class PlaceTable:
         except InputError as error:
             raise InputError(str(error).replace("under [data]", "under [places]")) from None
 
-    def cell(self, labels: Sequence[str], header: str) -> Any:
+    def cell(self, labels: Sequence[str], header: str, *, is_date: bool = False) -> Any:
+        """`is_date` if the run takes the value for one. So it is taken anyway, if others in its column are dates."""
         table, name = self._table, ", ".join(labels)
         if (row := self._rows.get(tuple(map(fold, labels)))) is None:
             known = (", ".join(one) for one in self.labels)
             raise InputError(f"{table.file} has no row for {quoted(name)}. Add one. {suggest(name, known)}")
-        if (value := self._values[header][row]) is None:
+        values, where = self._values[header], f"{table.file}, line {table.line(row)}, under {quoted(header)}"
+        if (value := values[row]) is None:
             raise InputError(f"{table.file}, line {table.line(row)}: there is no value under {quoted(header)}. Add it.")
         if isinstance(value, str) and _SPREADSHEET_ERROR.fullmatch(value):
+            raise InputError(f"{where}: {quoted(value)} is a spreadsheet's error. Correct it.")
+        is_serial = isinstance(value, int | float) and SERIALS[0] <= value <= SERIALS[1]
+        if is_serial and (is_date or any(isinstance(other, datetime.date) for other in values)):
             raise InputError(
-                f"{table.file}, line {table.line(row)}, under {quoted(header)}: {quoted(value)} is a spreadsheet's "
-                "error. Correct it."
+                f"{where}: {value} looks like a spreadsheet's count of days. Write it as a date, such as 2020-03-25."
             )
         return value
 
@@ -83,10 +86,5 @@ class PlaceTable:
         if numeric:
             numbers = read_numbers(np.array(texts, object)[numeric], table, self._keys, lambda at: locate(numeric[at]))
             for row, number in zip(numeric, numbers.tolist(), strict=True):
-                if dated and SERIAL_DAYS[0] < number < SERIAL_DAYS[1]:
-                    raise InputError(
-                        f"{locate(row)}: {quoted(texts[row])} is a number among dates, perhaps a spreadsheet's count "
-                        "of days. Write it as a date, such as 2020-03-25."
-                    )
                 values[row] = int(number) if number.is_integer() else number
         return values

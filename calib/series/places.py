@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from calib.series.layout import choose, find_layout
-from calib.series.place_table import SERIAL_DAYS, PlaceTable
+from calib.series.place_table import PlaceTable
 from calib.series.spelling import fold, plain
 from calib.series.study import Study, prepare
 from calib.series.table import Opened, keeping, read_table
@@ -106,14 +106,10 @@ class Places:
     def _check_times(self, place: Place, study: Study, table: PlaceTable) -> None:
         """A date that a spreadsheet saved as a number would be a change that never comes."""
         for keys, wanted in wanted_columns(self.document):
-            symbol = study.run.symbols.get(keys[1]) if keys[0] == "parameters" and keys[1:] else None
+            names = {"parameters": keys[1:], "scenarios": keys[2:]}.get(keys[0])
+            symbol = study.run.symbols.get(names[0]) if names else None
             if keys[-1] == "changes" or (symbol and symbol.time):
-                value = table.cell([spellings[0] for spellings in place.labels], wanted[BY_PLACE])
-                if isinstance(value, int) and SERIAL_DAYS[0] < value < SERIAL_DAYS[1]:
-                    raise InputError(
-                        f"{key_in(self.file, *keys)}: {value} under {quoted(wanted[BY_PLACE])} looks like a "
-                        "spreadsheet's count of days. In the table of places, write it as a date, such as 2020-03-25."
-                    )
+                table.cell([spellings[0] for spellings in place.labels], wanted[BY_PLACE], is_date=True)
 
     def _read_table(self, by: list[str]) -> PlaceTable | None:
         wanted = {value[BY_PLACE]: key_in(self.file, *keys) for keys, value in wanted_columns(self.document)}

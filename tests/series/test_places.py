@@ -181,7 +181,7 @@ def test_a_place_keeps_its_rows_in_a_second_file_that_spells_it_two_ways(tmp_pat
 
 @pytest.mark.parametrize(
     ("old", "new", "words"),
-    [("13/03/2020", "43903", "line 2.*a number among dates"), ('"1,200,000"', "#REF!", "line 2.*spreadsheet's error")],
+    [("13/03/2020", "43903", "line 2.*count of days"), ('"1,200,000"', "#REF!", "line 2.*spreadsheet's error")],
 )
 def test_a_spreadsheet_s_leavings_are_blamed_on_the_table_of_places(tmp_path, old, new, words):
     (tmp_path / "places.csv").write_text(TABLE.replace(old, new).replace("02/03/2020", "14/03/2020"))
@@ -196,10 +196,11 @@ def test_a_spreadsheet_s_leavings_are_blamed_on_the_table_of_places(tmp_path, ol
 
 
 def test_a_change_is_not_put_off_for_ever_by_a_date_saved_as_a_number(tmp_path):
-    (tmp_path / "places.csv").write_text("region,lockdown\nNorth,43903\nSouth,9\nEast,43905\n")
+    (tmp_path / "places.csv").write_text("region,lockdown\nNorth,43903\nSouth,9\nEast,43905.5\n")
     schedule = "schedules.r={values=[0.1, 0.05], changes=[{by_place='lockdown'}]}"
     run = RUN.replace('r = "between(0.02, 0.25)"', "").replace('r = "baseline(r) / 2"', "y1 = 3")
     found = places(files(tmp_path, run=run), f"places.file={tmp_path / 'places.csv'}", schedule)
     assert found.study(found.find("South", ""))
-    with pytest.raises(InputError, match='43903 under "lockdown" looks like a spreadsheet'):
-        found.study(found.find("North", ""))
+    for name, line in (("North", 2), ("East", 4)):
+        with pytest.raises(InputError, match=f'line {line}, under "lockdown": 4390.* looks like a spreadsheet'):
+            found.study(found.find(name, ""))
