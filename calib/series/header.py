@@ -10,21 +10,10 @@ from calib.series.spelling import fold, is_number, is_value, spell_date
 
 DATE_WORDS = ("date", "datum", "data", "fecha", "dato", "dates", "datetime", "timestamp")
 WEEK_WORDS = ("week", "wk", "woche", "meldewoche", "kw", "semaine", "semana", "settimana", "epiweek", "yearweek")
-TIME_WORDS: tuple[str, ...] = (
-    *DATE_WORDS,
-    "time",
-    "t",
-    "day",
-    "days",
-    "tag",
-    "jour",
-    "dia",
-    "giorno",
-    *WEEK_WORDS,
-    "weeks",
-    "biweek",
-)
-TIME_WORDS += ("onset", "period", "step", "month", "year")
+DAY_WORDS = ("day", "tag", "jour", "dia", "giorno")
+MONTH_WORDS = ("month", "monat", "mois", "mes", "mese", "maand")
+_OTHER_TIMES = ("weeks", "biweek", "onset", "period", "step")
+TIME_WORDS = (*DATE_WORDS, "time", "t", *DAY_WORDS, "days", *WEEK_WORDS, *_OTHER_TIMES, *MONTH_WORDS, "year")
 _TITLE_ROWS = 60
 
 Row = Sequence[str]

@@ -1,5 +1,6 @@
 """Where a table keeps its times and its values, and which of its rows are wanted."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
@@ -7,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from calib.series.dates import Times, read_times
-from calib.series.header import DATE_WORDS, TIME_WORDS, WEEK_WORDS, dated_cells
+from calib.series.header import DATE_WORDS, DAY_WORDS, MONTH_WORDS, TIME_WORDS, WEEK_WORDS, dated_cells
 from calib.series.numbers import read_numbers
 from calib.series.spelling import MISSING, fold, is_number, meant_as_date, spell_date, words
 from calib.series.table import Rows, Table, distinct, distinct_labels
@@ -97,8 +98,8 @@ def find_layout(table: Table, keys: Data, origin: str) -> Layout:
         exact = [index for index, parts in enumerate(named) if len(parts) == 1 and parts[0] in choices]
         return exact or [i for i, parts in enumerate(named) if len(parts) == 2 and set(parts) & set(choices)]
 
-    year, month, day, week = map(headed, (_YEAR_WORDS, ("month", "monat"), ("day", "tag"), WEEK_WORDS))
-    if len(week) == 1 and not _mostly(lambda cell: len(cell) <= 2, table.first_cells(week[0])):
+    year, month, day, week = map(headed, (_YEAR_WORDS, MONTH_WORDS, DAY_WORDS, WEEK_WORDS))
+    if len(week) == 1 and not _mostly(lambda cell: len(cell.removesuffix(".0")) <= 2, table.first_cells(week[0])):
         year = []
     for parts in ([headed(DATE_WORDS)], [year, month, day], [year, week], [year, month]):
         if all(len(part) == 1 for part in parts):
@@ -217,7 +218,8 @@ def _times(table: Table, columns: list[int], keys: Data) -> Times:
         cells = cells + "-" + table.column(index)
     codes, texts = distinct(cells)
     if len(columns) > 1:
-        texts = ["".join(text.split()) if text.strip("- ") else "" for text in texts]
+        # pandas writes 2020.0 in a column with an empty cell.
+        texts = [re.sub(r"\.0(?=-|$)", "", "".join(text.split())) if text.strip("- ") else "" for text in texts]
     header = " ".join(table.headers[index] for index in columns)
 
     def locate(text: int) -> str:

@@ -7,14 +7,13 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from jaxtyping import Float
 
-from calib.series.spelling import MISSING, is_number
+from calib.series.spelling import EITHER_MARK, MISSING, is_number
 from calib.series.table import Cells, Table, distinct
 from calib.spec.errors import InputError, quoted
 from calib.spec.sources import Data
 
 _OTHER = {".": ",", ",": "."}
 _GAPS = "'’ \u00a0\u202f\u2009"
-_EITHER = re.compile(r"[-+−]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
 # Groups of two before the last are India's lakhs and crores.
 _WRITTEN = {
     mark: re.compile(
@@ -40,7 +39,7 @@ def read_numbers(cells: Cells, table: Table, keys: Data, locate: Callable[[int],
     filled = [text for text, keep in zip(texts, given, strict=True) if keep]
     mark = keys.decimal or _decimal_mark(filled, table)
     if mark is None:
-        text = next(filter(_EITHER.fullmatch, filled))
+        text = next(filter(EITHER_MARK.fullmatch, filled))
         raise fail(
             text,
             f"could be {_number(text, '.'):g} or {_number(text, ','):g}, and no row settles it. "
@@ -48,6 +47,9 @@ def read_numbers(cells: Cells, table: Table, keys: Data, locate: Callable[[int],
         )
     values = np.full(len(texts), np.nan)
     values[given] = _plain_numbers(filled, mark) or [_number(text, mark) for text in filled]
+    # A code such as -99 may be saved as -99.0.
+    coded = np.isin(values, [_number(word.strip(), ".") for word in keys.missing if not EITHER_MARK.fullmatch(word)])
+    values[coded], given[coded] = np.nan, False
     for index in np.flatnonzero(given & ~np.isfinite(values)):
         if math.isfinite(_number(text := texts[index], _OTHER[mark])):
             raise fail(text, f'does not go with "{mark}" as the decimal mark. Write all numbers one way.')
@@ -80,7 +82,7 @@ def _shown_marks(texts: Iterable[str]) -> Iterable[str]:
 def _decimal_mark(texts: list[str], table: Table) -> str | None:
     if own := next(iter(_shown_marks(texts)), None):
         return own
-    unsettled = [found for text in texts if not text.isdigit() and (found := _EITHER.fullmatch(text))]
+    unsettled = [found for text in texts if not text.isdigit() and (found := EITHER_MARK.fullmatch(text))]
     if not unsettled:
         return "."
     written = unsettled[0][1]

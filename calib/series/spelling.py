@@ -62,6 +62,9 @@ _CLOCK = re.compile(
 _WEEK_WORD = r"(?:w|wk|week|kw|cw|ew|se|s)"
 _YEAR_WEEK = re.compile(rf"([0-9]{{4}})[-_/ ]?{_WEEK_WORD}[- ]?([0-9]{{1,2}})(?:-([1-7]))?")
 _WEEK_YEAR = re.compile(rf"{_WEEK_WORD}[ .]?([0-9]{{1,2}})[-/, ]+([0-9]{{4}})")
+_JOINED = re.compile(r"(?:mmwr|iso)(?=week|year)|week(?=start|begin|commenc|ending)")
+EITHER_MARK = re.compile(r"[-+−]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
+"""A number whose one mark could be for decimals or for thousands."""
 _NUMBER = re.compile(r"[-+−]?(?:[0-9][0-9.,'’ \u00a0\u202f]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?")
 
 
@@ -86,7 +89,7 @@ def plain(text: str) -> str:
 
 def words(header: str) -> list[str]:
     """The words of a header, which may be run together as in dateRep."""
-    return re.findall(r"[^\W\d_]+|[0-9]+", plain(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header)))
+    return re.findall(r"[^\W\d_]+|[0-9]+", _JOINED.sub(r"\g<0> ", plain(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header))))
 
 
 def is_number(cell: str) -> bool:
@@ -142,6 +145,8 @@ def meant_as_date(cell: str) -> bool:
     """Whether a cell that is no date was meant as one, rather than as a footnote or a word such as "unknown"."""
     text = plain(cell[:200])
     if re.match(r"\W?[0-9]{1,4}([-/.])[0-9a-z]{1,4}\1[0-9]", text):
+        return True
+    if re.fullmatch(r"[0-9]{1,2}[-. ]+[^\W\d]{3,12}[-., ]+(?:19|20)[0-9]{2}", text):
         return True
     letters = sum(len(word) for word in re.findall(r"[^\W\d]+", text) if word not in _MONTHS)
     return letters <= 4 and re.search("[0-9]", text) is not None and not re.match(r"[*#(\[]", text)
