@@ -2,8 +2,6 @@
 
 import contextlib
 import io
-import re
-import unicodedata
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -88,5 +86,5 @@ def _saved(figure: Figure, **options: Any) -> bytes:
 
 def _file_name(wanted: str, taken: list[str]) -> str:
     """Spelled as a place's folder is: without capitals or accents, in any script."""
-    stem = re.sub(r"\W+", "-", unicodedata.normalize("NFC", spelling.plain(wanted))).strip("-")[:60]
+    stem = spelling.file_stem(wanted, 60)
     return next(name for name in (stem, *(f"{stem}-{i + 2}" for i in range(len(taken)))) if name not in taken)

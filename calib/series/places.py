@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from calib.series.layout import choose, find_layout
 from calib.series.place_table import PlaceTable
-from calib.series.spelling import fold, plain
+from calib.series.spelling import file_stem, fold
 from calib.series.study import Study, prepare
 from calib.series.table import Opened, keeping, read_table
 from calib.spec import limits
@@ -149,7 +149,7 @@ def _chosen_by_place(document: Mapping[str, Any], series: str) -> bool:
 def _named(found: list[Labels]) -> list[Place]:
     """A folder's name comes from its own place's, and not from a number, so that it is the same next week."""
     names = [", ".join(filter(None, (spellings[0] for spellings in labels))) for labels in found]
-    stems = [re.sub(r"[\W_]+", "-", plain(name))[:50].strip("-") for name in names]
+    stems = [file_stem(name.replace("_", " "), 50) for name in names]
     uses, places = Counter(stems), []
     for name, stem, labels in zip(names, stems, found, strict=True):
         mark = hashlib.sha256(repr([fold(spellings[0]) for spellings in labels]).encode()).hexdigest()[:8]

@@ -87,6 +87,13 @@ def plain(text: str) -> str:
     return "".join(one for one in unicodedata.normalize("NFKD", fold(text)) if not unicodedata.combining(one))
 
 
+def file_stem(text: str, most: int) -> str:
+    """For a file's name, in any script. Accents go, but the marks that other scripts spell with stay."""
+    letters = unicodedata.normalize("NFC", re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", fold(text))))
+    kept = "".join(one if unicodedata.category(one)[0] in "LMN" or one == "_" else " " for one in letters)
+    return "-".join(kept.split())[:most].strip("-")
+
+
 def words(header: str) -> list[str]:
     """The words of a header, which may be run together as in dateRep."""
     return re.findall(r"[^\W\d_]+|[0-9]+", _JOINED.sub(r"\g<0> ", plain(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header))))

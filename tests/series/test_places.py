@@ -10,6 +10,7 @@ from calib.batch.survey import survey
 from calib.cli.main import main
 from calib.progress import Progress
 from calib.series import table as tables
+from calib.series.spelling import file_stem
 from calib.spec import limits
 from calib.spec.errors import InputError
 from tests.places import RUN, files, places, table
@@ -204,3 +205,11 @@ def test_a_change_is_not_put_off_for_ever_by_a_date_saved_as_a_number(tmp_path):
     for name, line in (("North", 2), ("East", 4)):
         with pytest.raises(InputError, match=f'line {line}, under "lockdown": 4390.* looks like a spreadsheet'):
             found.study(found.find(name, ""))
+
+
+@pytest.mark.parametrize(
+    ("name", "stem"),
+    [("São Paulo", "sao-paulo"), ("서울", "서울"), ("दिल्ली", "दिल्ली"), ("さが", "さが"), ("../a\\b: c?", "a-b-c")],
+)
+def test_a_files_name_keeps_the_spelling_of_any_script(name, stem):
+    assert file_stem(name, 50) == stem
