@@ -117,7 +117,7 @@ def test_outputs_over_a_trajectory_with_a_kink(tmp_path):
 def test_a_day_shows_the_schedule_and_the_flow_that_it_had(tmp_path):
     result = run(growth(tmp_path), "start=2020-03-01", "forecast.days=8", "parameters.when=2020-03-05")
     assert list(trajectory(result, "r")[[3, 4]]) == [0.5, -0.2]
-    np.testing.assert_allclose(trajectory(result, "growth")[1:], np.diff(trajectory(result, "y")), rtol=1e-9)
+    np.testing.assert_allclose(trajectory(result, "growth").iloc[1:], np.diff(trajectory(result, "y")), rtol=1e-9)
 
 
 def test_a_failed_solve_is_reported_and_not_hidden(tmp_path):

@@ -41,7 +41,13 @@ def test_gradient_matches_finite_differences(model):
     problem, candidates = problem_of(*ESTIMATED_CHANGE[model])
     target, rng = target_of(problem), np.random.default_rng(0)
     point = scatter(target, find_modes(target, candidates, 2, rng)[0], rng)
-    differences = [(target(point + step)[0] - target(point - step)[0]) / 2e-6 for step in 1e-6 * np.eye(target.size)]
+
+    def central(size):
+        changes = [target(point + step)[0] - target(point - step)[0] for step in size * np.eye(target.size)]
+        return np.array(changes) / (2 * size)
+
+    # Richardson's extrapolation allows a step at which the density's rounding is small.
+    differences = (4 * central(2e-5) - central(4e-5)) / 3
     np.testing.assert_allclose(target(point)[1], differences, rtol=1e-5, atol=1e-5)
     # The change time must move the likelihood, not only its prior.
     (change,) = [i for i, name in enumerate(problem.design.unknowns) if name == "t_lockdown" or "_change" in name]

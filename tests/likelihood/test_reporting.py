@@ -175,7 +175,7 @@ def test_fraction_delay_and_weekday_are_recovered(tmp_path):
     }.items():
         assert abs(table["mean"][f"cases_{key}"] - truth) < 3.5 * table.sd[f"cases_{key}"] < 0.2 * truth, key
     means = result.forecast.pivot(index="time", columns="scenario", values="mean")
-    assert means.better[:70].equals(means.baseline[:70])
+    assert means.better.iloc[:70].equals(means.baseline.iloc[:70])
     assert means.better.iloc[-1] / means.baseline.iloc[-1] == pytest.approx(
         1 + stats.gamma(4, scale=2).cdf(13.5), abs=0.04
     )
