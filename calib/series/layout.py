@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from calib.series.dates import Times, read_times
 from calib.series.header import DATE_WORDS, DAY_WORDS, MONTH_WORDS, TIME_WORDS, WEEK_WORDS, dated_cells
 from calib.series.numbers import read_numbers
-from calib.series.spelling import MISSING, fold, is_number, meant_as_date, spell_date, words
+from calib.series.spelling import MISSING, fold, fold_label, is_number, meant_as_date, spell_date, words
 from calib.series.table import Rows, Table, distinct, distinct_labels
 from calib.spec.errors import InputError, listing, quoted, suggest
 from calib.spec.sources import Data
@@ -121,10 +121,10 @@ def matching(table: Table, index: int, labels: Sequence[str], origin: str | None
     With an `origin`, a label that no row has is an error.
     """
     codes, texts = table.once(index, lambda: distinct_labels(table.column(index)))
-    known = table.once((index, "folded"), lambda: {fold(text): code for code, text in enumerate(texts)})
+    known = table.once((index, "folded"), lambda: {fold_label(text): code for code, text in enumerate(texts)})
     chosen = np.zeros(len(texts), bool)
     for label in labels:
-        if (code := known.get(fold(label))) is not None:
+        if (code := known.get(fold_label(label))) is not None:
             chosen[code] = True
         elif origin:
             raise InputError(
@@ -183,7 +183,7 @@ def choose(table: Table, layout: Layout, keys: Data, origin: str, columns: Seque
 def _merged_spellings(table: Table, index: int, rows: Rows) -> list[str]:
     spellings: dict[str, list[str]] = {}
     for text in distinct(table.column(index)[rows]).texts:
-        spellings.setdefault(fold(text), []).append(quoted(text))
+        spellings.setdefault(fold_label(text), []).append(quoted(text))
     merged = [" and ".join(own) for own in spellings.values() if len(own) > 1]
     said = f"Under {quoted(table.headers[index])} in {table.file}, these were taken for one label"
     return [f"{said}: {listing(merged, between='; ')}."] if merged else []

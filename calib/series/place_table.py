@@ -10,7 +10,7 @@ import numpy as np
 
 from calib.series.dates import SERIALS, day_of, read_times
 from calib.series.numbers import read_numbers
-from calib.series.spelling import MISSING, fold, is_number, spell_date
+from calib.series.spelling import MISSING, fold_label, is_number, spell_date
 from calib.series.table import read_table
 from calib.spec import schema
 from calib.spec.errors import InputError, quoted, suggest
@@ -37,7 +37,7 @@ class PlaceTable:
         for row, cells in enumerate(zip(*columns, strict=True)):
             if not any(labels := tuple(cell.strip() for cell in cells)):
                 continue
-            if (first := self._rows.setdefault(tuple(map(fold, labels)), row)) != row:
+            if (first := self._rows.setdefault(tuple(map(fold_label, labels)), row)) != row:
                 raise InputError(
                     f"{table.file}, lines {table.line(first)} and {table.line(row)}: {quoted(', '.join(labels))} has "
                     "two rows. Keep one, or set name under [places] to the column that names the places."
@@ -51,7 +51,7 @@ class PlaceTable:
     def cell(self, labels: Sequence[str], header: str, *, is_date: bool = False) -> Any:
         """`is_date` if the run takes the value for one. So it is taken anyway, if others in its column are dates."""
         table, name = self._table, ", ".join(labels)
-        if (row := self._rows.get(tuple(map(fold, labels)))) is None:
+        if (row := self._rows.get(tuple(map(fold_label, labels)))) is None:
             known = (", ".join(one) for one in self.labels)
             raise InputError(f"{table.file} has no row for {quoted(name)}. Add one. {suggest(name, known)}")
         values, where = self._values[header], f"{table.file}, line {table.line(row)}, under {quoted(header)}"

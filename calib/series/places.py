@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from calib.series.layout import choose, find_layout
 from calib.series.place_table import PlaceTable
-from calib.series.spelling import file_stem, fold
+from calib.series.spelling import file_stem, fold_label
 from calib.series.study import Study, prepare
 from calib.series.table import Opened, keeping, read_table
 from calib.spec import limits
@@ -79,7 +79,7 @@ class Places:
 
     def find(self, name: str, origin: str) -> Place:
         for place in self.all:
-            if fold(name) in (fold(place.name), place.folder):
+            if fold_label(name) in (fold_label(place.name), place.folder):
                 return place
         raise InputError(f"{origin}: there is no such place. {suggest(name, (place.name for place in self.all))}")
 
@@ -133,7 +133,7 @@ class Places:
         spellings: dict[tuple[str, ...], list[tuple[str, ...]]] = {}
         for cells in sorted(set(zip(*(table.column(index)[rows] for index in indices), strict=True))):
             labels = tuple(cell.strip() for cell in cells)
-            spellings.setdefault(tuple(map(fold, labels)), []).append(labels)
+            spellings.setdefault(tuple(map(fold_label, labels)), []).append(labels)
         if spellings.pop(("",) * len(by), None):
             self.notes.append(f"Rows of {table.file} with nothing under {quoted(by[0])} were left out.")
         return [tuple(tuple(dict.fromkeys(one)) for one in zip(*own, strict=True)) for own in spellings.values()]
@@ -152,7 +152,7 @@ def _named(found: list[Labels]) -> list[Place]:
     stems = [file_stem(name.replace("_", " "), 50) for name in names]
     uses, places = Counter(stems), []
     for name, stem, labels in zip(names, stems, found, strict=True):
-        mark = hashlib.sha256(repr([fold(spellings[0]) for spellings in labels]).encode()).hexdigest()[:8]
+        mark = hashlib.sha256(repr([fold_label(spellings[0]) for spellings in labels]).encode()).hexdigest()[:8]
         plainly = uses[stem] == 1 and not _RESERVED.fullmatch(stem)
         places.append(Place(name, stem if plainly else f"{stem}-{mark}".lstrip("-"), labels))
     return sorted(places, key=lambda place: place.folder)

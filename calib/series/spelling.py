@@ -82,6 +82,12 @@ def fold(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).casefold().replace("’", "'").replace("\ufeff", "").split())
 
 
+def fold_label(text: str) -> str:
+    """A code such as 36 is saved as 36.0 once its column has an empty cell."""
+    folded = fold(text)
+    return folded[:-2] if folded.endswith(".0") and folded[:-2].isdecimal() else folded
+
+
 def plain(text: str) -> str:
     """Folded, and without accents."""
     return "".join(one for one in unicodedata.normalize("NFKD", fold(text)) if not unicodedata.combining(one))

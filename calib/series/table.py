@@ -17,7 +17,7 @@ import pandas as pd
 from jaxtyping import Int, Shaped
 
 from calib.series.header import find_header, find_separator, split
-from calib.series.spelling import fold, is_value, spell_date
+from calib.series.spelling import fold, fold_label, is_value, spell_date
 from calib.series.unpack import as_utf8, read_bytes, unpack
 from calib.series.workbook import sheet_as_csv
 from calib.spec import limits
@@ -48,9 +48,9 @@ def distinct(cells: Cells) -> Distinct:
 
 
 def distinct_labels(cells: Cells) -> Distinct:
-    """Spellings that differ only in letter case or spacing are one label, which is given as it first stands."""
+    """Spellings that fold alike are one label, which is given as it first stands."""
     codes, texts = distinct(cells)
-    merged = pd.factorize(np.array([fold(text) for text in texts], dtype=object))[0]
+    merged = pd.factorize(np.array([fold_label(text) for text in texts], dtype=object))[0]
     return Distinct(merged[codes], [texts[first] for first in np.unique(merged, return_index=True)[1]])
 
 

@@ -31,6 +31,12 @@ def test_labels_are_text(tmp_path):
     assert [values(tmp_path, text, where={"place": label}) for label in ("NA", "06", 6, "")] == [[1], [2], [3], [4]]
 
 
+@pytest.mark.parametrize("label", [36, "36", "36.0"])
+def test_a_code_is_one_label_with_or_without_a_decimal_zero(tmp_path, label):
+    text = "date,place,n\n2020-03-01,36,1\n2020-03-02,36.0,2\n2020-03-02,360,9\n2020-03-02,36.01,8\n"
+    assert values(tmp_path, text, "n", where={"place": label}) == [1, 2]
+
+
 def test_a_near_name_is_offered(tmp_path):
     with pytest.raises(InputError, match='Did you mean "Kerala"'):
         read(tmp_path, long(Kerala=[1]), where={"place": "Kerela"})
