@@ -15,6 +15,7 @@ demo: setup
 	$(BIN)/python -m calib.run india-recurrence
 
 test: setup
+	$(BIN)/python -m compileall -q calib
 	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 validate: setup

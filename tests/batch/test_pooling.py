@@ -130,6 +130,7 @@ model.coordinate(b, b + a.sum())
 """
 
 
+@pytest.mark.slow
 def test_each_element_of_an_array_is_pooled_as_itself(tmp_path):
     """Labels that differ only in their signs keep their own means, and a shared element drops its coordinate."""
     (tmp_path / "arrays.py").write_text(ARRAYS)

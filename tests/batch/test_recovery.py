@@ -72,6 +72,7 @@ def test_it_catches_a_wrong_likelihood(tmp_path, monkeypatch):
     assert not recovery.passed
 
 
+@pytest.mark.slow
 def test_it_catches_a_likelihood_that_ignores_the_data(tmp_path, monkeypatch):
     recovery = recover_with(tmp_path, monkeypatch, "ignored", lambda mean: np.full(mean.shape, 50.0))
     # The posterior is then the prior, among whose draws the parameters do rank uniformly.

@@ -118,6 +118,7 @@ def test_one_place_does_not_replace_many(copy, capsys):
     assert "a run of many places" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_same_results(finished, tmp_path):
     import distributed
 

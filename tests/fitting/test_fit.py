@@ -46,6 +46,7 @@ RELAXING = """
 """
 
 
+@pytest.mark.slow
 def test_predators_and_prey_in_years_with_two_series(tmp_path):
     truth = {"birth": 0.55, "predation": 0.028, "death": 0.8, "growth": 0.024, "hares0": 33, "lynxes0": 6}
     years = np.arange(1900, 1921)
@@ -117,6 +118,7 @@ def assert_recovered(result):
     assert abs(summary(result)["mean"]["level"] - 10) < 3 * summary(result).sd["level"] < 0.03
 
 
+@pytest.mark.slow
 def test_the_step_is_refined_where_one_a_day_is_too_coarse(tmp_path):
     result = relaxing(tmp_path, 3)
     assert_recovered(result)

@@ -145,6 +145,7 @@ def test_a_delay_that_changes_from_a_date_leaves_earlier_events_theirs(tmp_path)
     np.testing.assert_allclose(outcome.measured["cases"][0], expected[:34], rtol=5e-3, atol=0.01)
 
 
+@pytest.mark.slow
 def test_fraction_delay_and_weekday_are_recovered(tmp_path):
     pattern, days = np.array([1.4, 1.2, 1.1, 1.1, 1, 0.8, 0.4]), np.arange(70)
     delayed = np.convolve(50 + 3000 * np.exp(-(((days - 25) / 6) ** 2)), exact_shares(stats.gamma(4, scale=2), 70))[:70]

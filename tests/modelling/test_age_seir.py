@@ -78,6 +78,7 @@ def test_the_example_recovers_its_simulated_values(source):
         assert abs(found["mean"] - value) < 3 * found["sd"] < 0.2 * value, name
 
 
+@pytest.mark.slow
 def test_a_small_model_recovers_each_element_and_is_projected_after_loading(tmp_path):
     mixing, risks = np.array([[0.7, 0.3], [0.2, 0.8]]), np.array([0.5, 0.3])
     model = calib.Model(kind="recurrence", t0=0)

@@ -32,6 +32,7 @@ def test_chains_in_lockstep_agree_with_those_on_threads(boarding_school):
     assert list(lockstep.sd) == pytest.approx(list(threads.sd), rel=0.15)
 
 
+@pytest.mark.slow
 def test_chains_are_spread_over_two_devices(tmp_path):
     out, err = python("-c", ON_TWO_DEVICES, cwd=tmp_path, JAX_NUM_CPU_DEVICES="2").communicate()
     assert out, err

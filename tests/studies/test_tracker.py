@@ -104,6 +104,7 @@ def test_with_a_steady_r_every_series_grows_at_the_stated_rate(tmp_path):
         np.testing.assert_allclose(np.diff(np.log(trajectory(result, flow)))[settled:], np.log(1.08), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_run_of_zeros_is_no_misfit(tmp_path):
     (observed,) = study(files(tmp_path, STEADY.assign(deaths=0), "deaths")).observed
     replicates = RNG.poisson(np.linspace(0.1, 0.001, 91), (2000, 91))
