@@ -59,7 +59,7 @@ def count_rows(entries: Entries, origin: str) -> Column:
 def combine(entries: Entries, values: Float[np.ndarray, " entry"], keys: Data, origin: str, when: When) -> Column:
     table = entries.table
     columns = [table.index(name, f"{origin} sum_over") for name in keys.sum_over]
-    labels = [distinct_labels(table.column(index)[entries.rows]) for index in columns]
+    labels = [distinct_labels(table.coded(index)[entries.rows]) for index in columns]
     moment, times = pd.factorize(entries.times, sort=True)
     part = np.zeros(len(values), int)
     for one in labels:
@@ -117,7 +117,7 @@ def _mixed_places(entries: Entries, values: np.ndarray, keys: Data) -> list[str]
     for index in entries.layout.others(table) if not keys.where and not keys.sum_over else ():
         if (
             PLACE_WORDS & set(words(table.headers[index]))
-            and len(texts := distinct_labels(table.column(index)[rows]).texts) > 1
+            and len(texts := distinct_labels(table.coded(index)[rows]).texts) > 1
         ):
             return [
                 f"The rows come from more than one {quoted(table.headers[index])} ({listing(map(quoted, texts))}), "
@@ -134,7 +134,7 @@ def telling_apart(
     others = [index for index in entries.layout.others(table) if index not in without]
     candidates = [i for i in others if not holds_numbers(table, i) or _LABEL_WORDS & set(words(table.headers[i]))]
     table.load(candidates)
-    labels = {index: distinct_labels(table.column(index)[entries.rows[among]]) for index in candidates}
+    labels = {index: distinct_labels(table.coded(index)[entries.rows[among]]) for index in candidates}
     groups, chosen = pd.factorize(slot[among])[0], []
 
     def split(index: int) -> np.ndarray:

@@ -51,7 +51,7 @@ class Entries:
             rows, inverse = np.unique(self.rows, return_inverse=True)
             cells = np.column_stack([table.column(index)[rows] for index in dated])[inverse, self.places]
         else:
-            cells = table.column(column)[self.rows]
+            cells = table.coded(column)[self.rows]
 
         def locate(entry: int) -> str:
             header = table.headers[dated[self.places[entry]] if column is None else column]
@@ -120,7 +120,7 @@ def matching(table: Table, index: int, labels: Sequence[str], origin: str | None
 
     With an `origin`, a label that no row has is an error.
     """
-    codes, texts = table.once(index, lambda: distinct_labels(table.column(index)))
+    codes, texts = table.once(index, lambda: distinct_labels(table.coded(index)))
     known = table.once((index, "folded"), lambda: {fold_label(text): code for code, text in enumerate(texts)})
     chosen = np.zeros(len(texts), bool)
     for label in labels:
@@ -142,7 +142,7 @@ def choose(table: Table, layout: Layout, keys: Data, origin: str, columns: Seque
         for name, labels in given.items()
     ]
     table.load([*layout.time, *layout.dated, *columns, *(index for index, _, _ in filters)])
-    keep = np.ones(len(table.column([*layout.time, *layout.dated][0])), bool)
+    keep = np.ones(len(table.coded([*layout.time, *layout.dated][0])), bool)
     for index, labels, key in filters:
         keep &= matching(table, index, labels, f"{origin} {key}") == (key == "where")
     rows = np.flatnonzero(keep)
@@ -182,7 +182,7 @@ def choose(table: Table, layout: Layout, keys: Data, origin: str, columns: Seque
 
 def _merged_spellings(table: Table, index: int, rows: Rows) -> list[str]:
     spellings: dict[str, list[str]] = {}
-    for text in distinct(table.column(index)[rows]).texts:
+    for text in distinct(table.coded(index)[rows]).texts:
         spellings.setdefault(fold_label(text), []).append(quoted(text))
     merged = [" and ".join(own) for own in spellings.values() if len(own) > 1]
     said = f"Under {quoted(table.headers[index])} in {table.file}, these were taken for one label"
@@ -213,9 +213,9 @@ def _check_labelled(table: Table, index: int, rows: Rows, times: np.ndarray) -> 
 
 def _times(table: Table, columns: list[int], keys: Data) -> Times:
     """The time of every row, chosen or not, as any row may settle how the others are read."""
-    cells = table.column(columns[0])
+    cells = table.coded(columns[0])
     for index in columns[1:]:
-        cells = cells + "-" + table.column(index)
+        cells = np.asarray(cells) + "-" + table.column(index)
     codes, texts = distinct(cells)
     if len(columns) > 1:
         # pandas writes 2020.0 in a column with an empty cell.

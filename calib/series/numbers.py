@@ -7,8 +7,9 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from jaxtyping import Float
 
+from calib.series.bulk import Coded
 from calib.series.spelling import EITHER_MARK, MISSING, is_number
-from calib.series.table import Cells, Table, distinct
+from calib.series.table import Table, distinct
 from calib.spec.errors import InputError, quoted
 from calib.spec.sources import Data
 
@@ -27,7 +28,7 @@ _TO_PLAIN = {
 }
 
 
-def read_numbers(cells: Cells, table: Table, keys: Data, locate: Callable[[int], str]) -> Float[np.ndarray, " row"]:
+def read_numbers(cells: Coded, table: Table, keys: Data, locate: Callable[[int], str]) -> Float[np.ndarray, " row"]:
     """NaN where missing. `locate` says where a cell stands in the file, from its place in `cells`."""
     codes, texts = distinct(cells)
 

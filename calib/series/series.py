@@ -205,4 +205,6 @@ class _File:
 
 
 def _only(entries: Entries, keep: Bool[np.ndarray, " entry"]) -> Entries:
+    if keep.all():
+        return entries
     return replace(entries, rows=entries.rows[keep], places=entries.places[keep], times=entries.times[keep])

@@ -152,7 +152,7 @@ def _groups(table: Table, layout: Layout, data: Data) -> dict[str, list[str]]:
         index for index in layout.others(table) if PLACE_WORDS & set(words(table.headers[index])) and not data.where
     ]
     return {
-        table.headers[index]: sorted(filter(None, distinct_labels(table.column(index)).texts)) for index in found[:1]
+        table.headers[index]: sorted(filter(None, distinct_labels(table.coded(index)).texts)) for index in found[:1]
     }
 
 
@@ -179,7 +179,7 @@ def _choose_place(
         if summed := settled[len(data.where) :]:
             # A code that goes with the parts of a sum would choose one of them.
             table.load(others := layout.others(table))
-            parts = {index: distinct_labels(table.column(index)[entries.rows]).codes for index in {*others, *summed}}
+            parts = {index: distinct_labels(table.coded(index)[entries.rows]).codes for index in {*others, *summed}}
             settled += [index for index in others if any(np.array_equal(parts[index], parts[one]) for one in summed)]
         apart = telling_apart(entries, moment, given, settled) if len(given) else []
         if not apart or pd.Series(values[given]).groupby(moment[given]).nunique().max() == 1:

@@ -14,8 +14,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int, Shaped
+from jaxtyping import Int
 
+from calib.series.bulk import Cells, Coded, read_columns
 from calib.series.header import find_header, find_separator, split
 from calib.series.spelling import fold, fold_label, is_value, spell_date
 from calib.series.unpack import as_utf8, read_bytes, unpack
@@ -26,10 +27,9 @@ from calib.spec.files import shown
 from calib.spec.sources import Data
 
 LARGE_BYTES = 2_000_000
-"""Above this, only the columns in use are kept, and pandas reads them where it can."""
+"""Above this, only the columns in use are kept, and a library reads them where it can."""
 _SAMPLE_LINES = 300
 
-Cells = Shaped[np.ndarray, " row"]
 Rows = Int[np.ndarray, " chosen"]
 Found = TypeVar("Found")
 
@@ -41,13 +41,13 @@ class Distinct(NamedTuple):
     texts: list[str]
 
 
-def distinct(cells: Cells) -> Distinct:
+def distinct(cells: Coded) -> Distinct:
     codes, texts = pd.factorize(cells)
     trimmed, texts = pd.factorize(np.array([text.strip() for text in texts], dtype=object))
     return Distinct(trimmed[codes], list(texts))
 
 
-def distinct_labels(cells: Cells) -> Distinct:
+def distinct_labels(cells: Coded) -> Distinct:
     """Spellings that fold alike are one label, which is given as it first stands."""
     codes, texts = distinct(cells)
     merged = pd.factorize(np.array([fold_label(text) for text in texts], dtype=object))[0]
@@ -82,7 +82,7 @@ class Table:
         if self._line_count * len(named) > limits.CELLS:
             raise InputError(f"{file}: a table may have {limits.CELLS:,} cells at most. Keep only what you need.")
         self._offset = sum(len(line.encode()) for line in head[: self.header_line])
-        self._columns: dict[int, Cells] = {}
+        self._columns: dict[int, Coded] = {}
         self._lines: list[int] | None = None
         self._found: dict[Hashable, Any] = {}
 
@@ -113,6 +113,9 @@ class Table:
         return [row[index] for row in self.sample if index < len(row) and row[index]]
 
     def column(self, index: int) -> Cells:
+        return self.once((index, "cells"), lambda: np.asarray(self.coded(index)))
+
+    def coded(self, index: int) -> Coded:
         self.load([index])
         return self._columns[index]
 
@@ -127,29 +130,20 @@ class Table:
         elif wanted:
             self._columns |= self._read_at_once(wanted) or self._read_by_row(wanted)
 
-    def _body(self) -> io.BytesIO:
-        stream = io.BytesIO(self._text)
-        stream.seek(self._offset)
-        return stream
-
-    def _read_at_once(self, wanted: list[int]) -> dict[int, Cells] | None:
+    def _read_at_once(self, wanted: list[int]) -> dict[int, Coded] | None:
         """None unless each line is a row no longer than the header: what else there is needs a look at each row."""
         if not self._regular:
             return None
-        # With `usecols`, pandas lets rows that are too long pass. One byte of each other cell costs little more.
-        types = dict.fromkeys(range(len(self.headers)), "S1") | dict.fromkeys(wanted, "object")
-        options = {"na_filter": False, "skip_blank_lines": False, "skipinitialspace": True, "index_col": False}
-        try:
-            frame = pd.read_csv(self._body(), sep=self.separator, names=list(types), dtype=types, **options)
-        except ValueError:
+        columns = read_columns(self._text, self._offset, self.separator, len(self.headers), wanted)
+        if columns is None or len(columns[0]) != self._line_count - self.header_line:
             return None
-        if len(frame) != self._line_count - self.header_line:
-            return None
-        return {index: frame[index].to_numpy() for index in wanted}
+        return dict(zip(wanted, columns, strict=True))
 
-    def _read_by_row(self, wanted: list[int]) -> dict[int, Cells]:
+    def _read_by_row(self, wanted: list[int]) -> dict[int, Coded]:
+        body = io.BytesIO(self._text)
+        body.seek(self._offset)
         width, cells, self._lines = len(self.headers), [], []
-        for first, last, row in self._records(map(bytes.decode, self._body()), self.header_line):
+        for first, last, row in self._records(map(bytes.decode, body), self.header_line):
             if len(row) < width:
                 row += [""] * (width - len(row))
             elif len(row) > width:
