@@ -51,19 +51,21 @@ def check_sampling(fit: Fit, settings: Sampler) -> Iterator[Finding]:
 
 def _mixing(fit: Fit, settings: Sampler) -> Iterator[Finding]:
     least, more = worst(fit.convergence), _MORE[fit.sample.ended_by]
+    # A figure that just fails must not be rounded to the limit, which passes.
+    r_hat, fewest = np.ceil(1000 * least.r_hat) / 1000, np.floor(min(least.ess_bulk, least.ess_tail))
     if unmixed := [name for name, one in fit.convergence.items() if one.r_hat > MAX_R_HAT]:
         yield Finding(
             "r_hat",
             "fail",
-            f"The chains disagree on {listing(unmixed)} (R-hat up to {least.r_hat:.3f}, where {MAX_R_HAT} is the most "
-            f"allowed). {more}",
+            f"The chains disagree on {listing(unmixed)} (R-hat up to {r_hat:.3f}, "
+            f"where {MAX_R_HAT} is the most allowed). {more}",
         )
     for needed in dict.fromkeys((MIN_ESS, settings.ess)):
         if scarce := [name for name, one in fit.convergence.items() if one.ess_bulk < needed or one.ess_tail < needed]:
             yield Finding(
                 "ess",
                 "fail" if needed == MIN_ESS else "note",
-                f"The draws of {listing(scarce)} are worth as few as {min(least.ess_bulk, least.ess_tail):.0f} "
+                f"The draws of {listing(scarce)} are worth as few as {fewest:.0f} "
                 f"independent ones, where {needed} are {'needed' if needed == MIN_ESS else 'asked for'}. {more}",
             )
             break

@@ -11,20 +11,26 @@ from calib.analysis.simulate import summary_figures
 from calib.fitting.fit import fit
 from calib.likelihood.prior_draws import draw_prior
 from calib.progress import Progress
+from calib.sampling.diagnostics import Convergence
 from tests.growth import files
 from tests.support import study
 
 
 @pytest.fixture(scope="module")
-def found(tmp_path_factory):
-    """The findings, by code and severity, with some columns of the transitions replaced."""
+def fitted(tmp_path_factory):
     prepared = study(files(tmp_path_factory.mktemp("growth")), "sampler.draws=1000")
     prior = draw_prior(prepared.system, 1000, np.random.default_rng(0))
-    sound = fit(prepared, prior, partial(summary_figures, prepared), Progress())
+    return fit(prepared, prior, partial(summary_figures, prepared), Progress()), prepared.run.settings.sampler
+
+
+@pytest.fixture(scope="module")
+def found(fitted):
+    """The findings, by code and severity, with some columns of the transitions replaced."""
+    sound, settings = fitted
 
     def check(**columns):
         changed = replace(sound, sample=replace(sound.sample, transitions=sound.sample.transitions._replace(**columns)))
-        return [finding[:2] for finding in check_sampling(changed, prepared.run.settings.sampler)]
+        return [finding[:2] for finding in check_sampling(changed, settings)]
 
     return check
 
@@ -49,3 +55,10 @@ def test_bfmi_where_the_energy_drifts(found):
     noise = np.random.default_rng(1).standard_normal((4, 1000))
     assert found(energy=noise) == []
     assert found(energy=noise.cumsum(axis=1)) == [("bfmi", "note")]
+
+
+def test_a_figure_that_just_fails_is_not_rounded_to_its_limit(fitted):
+    sound, settings = fitted
+    r_hat, ess = check_sampling(replace(sound, convergence={"rate": Convergence(399.7, 900, 1.0102)}), settings)
+    assert "R-hat up to 1.011," in r_hat.message
+    assert "as few as 399 " in ess.message
