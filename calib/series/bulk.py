@@ -12,6 +12,8 @@ from pyarrow import csv
 Cells = Shaped[np.ndarray, " row"]
 Coded: TypeAlias = Cells | pd.Categorical
 """Cells that may be numbered by their texts already, which spares `distinct` most of its work."""
+_MOST_CODED = 50
+"""More columns than this are the dates of a wide table, whose texts seldom repeat. There pandas is the faster."""
 
 
 def read_columns(text: bytes, start: int, separator: str, width: int, wanted: list[int]) -> list[Coded] | None:
@@ -27,7 +29,7 @@ def read_columns(text: bytes, start: int, separator: str, width: int, wanted: li
 def _by_arrow(text: bytes, start: int, separator: str, width: int, wanted: list[int]) -> list[Coded] | None:
     """Three times as fast as pandas, but it takes no short row, and skips no space at the start of a cell."""
     has_quotes = b'"' in text
-    if has_quotes and b' "' in text:
+    if len(wanted) > _MOST_CODED or (has_quotes and b' "' in text):
         return None
     names = [str(index) for index in wanted]
     try:
