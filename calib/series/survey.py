@@ -219,7 +219,10 @@ def _population(entries: Entries, data: Data) -> float | None:
     table = entries.table
     for index in entries.layout.others(table) if not data.sum_over else ():
         if _says(_POPULATION, table.headers[index]) and holds_numbers(table, index):
-            values = entries.numbers(index, data)
+            try:
+                values = entries.numbers(index, data)
+            except InputError:
+                continue  # The run file then asks for it, as it does where there is no such column.
             if len(values := values[values > 0]) and values.max() < 1.1 * values.min():
                 return float(np.round(values[-1]))
     return None

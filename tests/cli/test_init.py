@@ -79,6 +79,11 @@ def test_takes_the_total_and_its_population():
     assert Path("counts.toml").read_text().count("# EDIT") == 1
 
 
+def test_a_population_that_cannot_be_read_is_left_to_the_user():
+    table = {"date": DATES, "cases": WAVE}
+    assert init(table | {"population": [50_000] * 79 + ["see note"]}) == init(table, "--force")
+
+
 def test_takes_the_tallest_wave_of_weekly_data():
     weeks = np.arange(156)
     counts = 20 + sum(top * np.exp(-(((weeks - at) / 6) ** 2)) for at, top in ((26, 900), (78, 3000), (130, 1500)))
