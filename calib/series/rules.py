@@ -247,7 +247,7 @@ class _Rules:
         if not counts.any() and self.keys.window:
             self.notes.append("nothing is reported in the fitted period. If that is wrong, check column and where.")
         elif not counts.any():
-            what = "the total never rises" if self.is_total else "every value is 0"
+            what = "the total never rises" if self.is_total else "no value is above 0"
             raise InputError(
                 f"{self.origin}: {what} in the fitted period, so there is no outbreak to fit. Check column, where, "
                 'from and until. If zeros are what you mean to fit, set zeros = "keep".'

@@ -188,8 +188,14 @@ def test_wrong_kind(tmp_path):
     assert len(prepared(tmp_path, np.cumsum(outbreak), "new", "check_kind = false")[0]) == 40
 
 
+@pytest.mark.parametrize("rule", ["", 'negatives = "zero"'])
+def test_negative_values_are_not_called_zeros(tmp_path, rule):
+    with pytest.raises(InputError, match="no value is above 0"):
+        prepared(tmp_path, [0, -3, -5, 0, -8] * 4, "new", rule)
+
+
 def test_zeros_and_fractions(tmp_path):
-    with pytest.raises(InputError, match="every value is 0"):
+    with pytest.raises(InputError, match="no value is above 0"):
         prepared(tmp_path, [0] * 20, "new")
     with pytest.raises(InputError, match=r'not whole.*noise = "lognormal"'):
         prepared(tmp_path, np.array(COUNTS) / 7.3, "new")
