@@ -10,5 +10,8 @@ class Progress:
     def advance(self, steps: int) -> None:
         """Record that more steps of the current stage are done. It may be called from any thread."""
 
+    def estimate(self, *, ess: float | None, seconds_left: float | None) -> None:
+        """Record the smallest effective sample size so far, and the time that the stage is expected still to take."""
+
     def tell(self, notice: str) -> None:
         """Show the user a notice that should not wait until the end."""

@@ -17,9 +17,10 @@ from calib.model.system import Draws
 from calib.posterior.design import split_study
 from calib.posterior.posterior import BATCH_SIZE, Pointwise, Positions, Posterior
 from calib.progress import Progress
+from calib.sampling.budget import working_time
 from calib.sampling.checkpoint import Checkpoint
 from calib.sampling.diagnostics import Convergence
-from calib.sampling.sampler import Sample, working_time
+from calib.sampling.sampler import Sample
 from calib.sampling.target import Target
 from calib.sampling.warm_start import Mode, find_modes
 from calib.study.observed import ObservedSeries

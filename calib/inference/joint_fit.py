@@ -28,9 +28,9 @@ from calib.posterior.posterior import BATCH_SIZE, Positions, Posterior
 from calib.posterior.prior_draws import draw_prior
 from calib.posterior.transform import unconstrain
 from calib.progress import Progress
+from calib.sampling.budget import working_time
 from calib.sampling.checkpoint import Checkpoint
 from calib.sampling.diagnostics import Convergence
-from calib.sampling.sampler import working_time
 from calib.sampling.target import Density, Target
 from calib.sampling.warm_start import Mode, draw_near_mode, find_modes
 from calib.study.random_streams import Stream, generator

@@ -4,17 +4,17 @@ The sampler works through a plan of phases, in rounds of about a second each. Af
 bar and offers its state to the checkpoint. At the end of each phase it decides what comes next.
 """
 
-import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import jax
 import numpy as np
+from jaxtyping import Int
 
 from calib.config.schema import Sampler
-from calib.jit.compiler import compile_seconds
 from calib.progress import Progress
+from calib.sampling.budget import working_time
 from calib.sampling.chains import ChainRunner, concatenate_draws
 from calib.sampling.checkpoint import Checkpoint
 from calib.sampling.devices import choose_devices
@@ -74,11 +74,14 @@ class Sample:
     finished_at: float
     """The `working_time` of the last draw. For a resumed fit, the time spent before it was stopped is added."""
     device: str
-
-
-def working_time() -> float:
-    """Read a clock, in seconds, that stands still while anything compiles."""
-    return time.perf_counter() - compile_seconds()
+    mode_of_draw: Int[np.ndarray, "chain draw"] | None = None
+    """The mode that each draw lies in, numbered from 0 by falling share. None unless the chains jumped between modes."""
+    is_reparameterised: bool = False
+    """Whether the chains moved in a learned reparameterisation."""
+    discarded_draws: int = 0
+    """The number of draws, in all chains, that were made after warm-up and then discarded."""
+    discarded_divergences: int = 0
+    """How many of those diverged."""
 
 
 def sample(

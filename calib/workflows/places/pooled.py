@@ -20,8 +20,9 @@ from calib.posterior.design import split_study
 from calib.posterior.posterior import Posterior
 from calib.progress import Progress
 from calib.results.folder import CHECKPOINT
+from calib.sampling.budget import working_time
 from calib.sampling.checkpoint import Checkpoint
-from calib.sampling.sampler import Sample, working_time
+from calib.sampling.sampler import Sample
 from calib.study.padding import with_padding
 from calib.study.places import Place
 from calib.study.study import Study
