@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from calib.jit.fuse_loop import inlined
 from calib.sampling import dual_averaging, nuts, random
+from calib.sampling.leapfrog import MAX_ENERGY_ERROR, Hamiltonian, Point, energy
 
 MAX_DRAWS_PER_CALL = 127
 NO_DENSITY = 1e300
@@ -77,6 +78,7 @@ class Transitions(NamedTuple):
     energy: Any
     acceptance_rate: Any
     n_steps: Any
+    """The number of gradients that the transition evaluated."""
     tree_depth: Any
     diverging: Any
     failed: Any
@@ -95,7 +97,7 @@ class Columns(NamedTuple):
 class _Run(NamedTuple):
     """The state of the loop over transitions."""
 
-    point: nuts.Point
+    point: Point
     rows: Float[Array, "row column"]
     averaging: Float[Array, " packed"]
 
@@ -114,14 +116,14 @@ def run_nuts(
     def potential(position: Array) -> Array:
         return density.potential(density.structure, position, data)
 
-    potential_and_gradient = partial(inlined, jax.value_and_grad(potential))
+    hamiltonian = Hamiltonian(partial(inlined, jax.value_and_grad(potential)), tuning.factor)
 
     def draw(row_number: Array, run: _Run) -> _Run:
         # Row 0 is one step of length 0, which finds the start's gradient without compiling a second copy of the model.
         step_size = jnp.where(row_number > 0, jnp.exp(dual_averaging.unpack(run.averaging).log_step), 0.0)
         max_depth = jnp.where(row_number > 0, tuning.max_tree_depth, 1)
         key = random.fold(chain.seed, draws[_DRAWS_BEFORE] + row_number)
-        tree, depth = nuts.transition(potential_and_gradient, tuning.factor, run.point, step_size, max_depth, key)
+        tree, depth = nuts.transition(hamiltonian, run.point, step_size, max_depth, key)
 
         acceptance_rate = tree.acceptance_sum / tree.steps
         row = _as_row(tree, depth, acceptance_rate)
@@ -132,7 +134,7 @@ def run_nuts(
             averaging=jnp.where(tuning.adapting & (row_number > 0), adapted, run.averaging),
         )
 
-    start = nuts.Point(
+    start = Point(
         position=chain.position,
         momentum=jnp.zeros(size),
         gradient=jnp.zeros(size),
@@ -173,11 +175,11 @@ def _as_row(tree: nuts.Tree, depth: Array, acceptance_rate: Array) -> Float[Arra
     point = tree.proposal
     statistics = {
         "potential": point.potential,
-        "energy": nuts.energy(point),
+        "energy": energy(point),
         "acceptance_rate": acceptance_rate,
-        "n_steps": tree.steps,
+        "n_steps": tree.gradients,
         "tree_depth": depth,
-        "diverging": tree.energy_error > nuts.MAX_ENERGY_ERROR,
+        "diverging": tree.energy_error > MAX_ENERGY_ERROR,
         "failed": tree.energy_error == jnp.inf,
     }
     scalars = jnp.array([statistics[name] for name in _STATISTIC_TYPES], float)

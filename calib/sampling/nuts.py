@@ -1,44 +1,41 @@
 """Make one transition of the No-U-Turn Sampler (NUTS; Hoffman and Gelman 2014), in JAX.
 
-The trajectory is a binary tree of leapfrog steps. It doubles, forwards or backwards at random, until it makes a U-turn
-or diverges. The next draw is chosen among its points by multinomial sampling (Betancourt 2017, "A Conceptual
+The trajectory is a binary tree of the steps of `leapfrog.py`. It doubles, forwards or backwards at random, until it makes
+a U-turn, diverges, or has used up its work. The next draw is chosen among its points by multinomial sampling (Betancourt 2017, "A Conceptual
 Introduction to Hamiltonian Monte Carlo"). U-turns are also looked for between neighbouring subtrees, as in Stan.
 
 This is written by hand because NumPyro's tree, with JAX's random numbers, takes longer to compile and to run than a
 small model's gradient does.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, UInt64
+from jaxtyping import Array, Float, UInt64
 
 from calib.limits import TREE_DEPTH
 from calib.sampling import random
+from calib.sampling.leapfrog import (
+    MAX_ENERGY_ERROR,
+    MAX_HALVINGS,
+    Count,
+    Flag,
+    Hamiltonian,
+    Point,
+    Scalar,
+    Vector,
+    adaptive_step,
+    energy,
+    select,
+)
 
-MAX_ENERGY_ERROR = 1000.0
-"""A transition diverges when the energy rises by more than this."""
 _MAX_LOG_WEIGHT = 600.0
 """A cap that keeps a point's weight, and the sum of a tree's weights, from overflowing."""
 
-Vector = Float[Array, " unknown"]
-Scalar = Float[Array, ""]
-Count = Int[Array, ""]
-Flag = Bool[Array, ""]
 Key = UInt64[Array, ""]
 Spans = Float[Array, "level 3 unknown"]
 """For each level of the tree, the `_Span` of the last subtree that was completed there, stacked."""
-
-
-class Point(NamedTuple):
-    """A point in phase space. The momentum and the gradient are whitened by the metric."""
-
-    position: Vector
-    momentum: Vector
-    gradient: Vector
-    potential: Scalar
 
 
 class Tree(NamedTuple):
@@ -52,11 +49,17 @@ class Tree(NamedTuple):
     """The sum of its points' densities, relative to that of the starting point."""
     spans: Spans
     steps: Count
-    """The number of leapfrog steps in the whole transition."""
+    """The number of steps in the whole transition."""
+    gradients: Count
+    """The number of gradients that those steps evaluated."""
+    work: Count
+    """The number of leapfrog steps between the points of the whole tree."""
+    subtree_work: Count
+    """The same for the newest subtree, without the step that joins it to the rest."""
     acceptance_sum: Scalar
-    """The sum of the Metropolis acceptance probabilities of those steps."""
-    subtree_turned: Flag
-    """Whether there is a U-turn inside the newest subtree, which is then dropped."""
+    """The sum of the steps' Metropolis acceptance probabilities. A step that had to be halved adds nothing."""
+    is_dropped: Flag
+    """Whether the newest subtree has a U-turn inside it, a step that is not reversible, or too much work."""
     tree_turned: Flag
     """Whether the whole tree makes a U-turn."""
     energy_error: Scalar
@@ -94,43 +97,48 @@ class _Merging(NamedTuple):
 
 
 def transition(
-    potential_and_gradient: Callable[[Vector], Any],
-    factor: Float[Array, "unknown unknown"],
-    start: Point,
-    step_size: Scalar,
-    max_depth: Count,
-    key: Key,
+    hamiltonian: Hamiltonian, start: Point, step_size: Scalar, max_depth: Count, key: Key
 ) -> tuple[Tree, Count]:
     """Build a trajectory from `start` with a fresh momentum, and return it with its depth.
 
-    The next draw is the tree's `proposal`. `factor` is a square root of the covariance that defines the metric.
+    The next draw is the tree's `proposal`. With a step size of 0, that is the start, with its potential and gradient.
     """
-    # Each random choice has an index of its own under `key`: 0 for the momentum, the step's number for each leapfrog
-    # step, and two negative numbers for each doubling.
+    # Each random choice has an index of its own under `key`: 0 for the momentum, the step's number for each step, and
+    # two negative numbers for each doubling.
     start = start._replace(momentum=random.normal(random.fold(key, 0), len(start.position)))
     start_energy = energy(start)
+    max_halvings = jnp.where(step_size > 0, MAX_HALVINGS, 0)
+    # Like a U-turn, too much work ends a tree and drops a subtree. Both depend on the points alone, and not on which of
+    # them was the start, so the transition stays reversible.
+    max_work = 1 << max_depth
 
-    def add_step(subtree: Tree, step: Scalar, depth: Count) -> Tree:
-        """Extend a subtree by one leapfrog step, and sample the new point in proportion to its weight."""
-        point = _leapfrog(potential_and_gradient, factor, subtree.edge, step)
+    def add_step(subtree: Tree, length: Scalar, depth: Count) -> Tree:
+        """Extend a subtree by one step, and sample the new point in proportion to its weight."""
+        step = adaptive_step(hamiltonian, subtree.edge, length, max_halvings)
+        point = step.end
         steps = subtree.steps + 1
+        work = 1 << step.halvings
+        joins_subtree = steps == 1 << depth
+        subtree_work = jnp.where(joins_subtree, 0, subtree.subtree_work + work)
 
-        energy_error = energy(point) - start_energy
+        has_diverged = (step.error > MAX_ENERGY_ERROR) & (step.halvings > 0)
+        energy_error = jnp.where(has_diverged, step.error, energy(point) - start_energy)
         energy_error = jnp.where(jnp.isfinite(energy_error), energy_error, jnp.inf)
         weight = jnp.exp(jnp.minimum(-energy_error, _MAX_LOG_WEIGHT))
         take_point = random.uniform(random.fold(key, steps)) * (subtree.weight + weight) < weight
 
         spans, subtree_turned, tree_turned = _merge_subtrees(subtree.spans, point.momentum, steps, depth)
-        proposal = _select(take_point, point, subtree.proposal)
-        acceptance_sum = subtree.acceptance_sum + jnp.minimum(weight, 1.0)
         return Tree(
             edge=point,
-            proposal=proposal,
+            proposal=select(take_point, point, subtree.proposal),
             weight=subtree.weight + weight,
             spans=spans,
             steps=steps,
-            acceptance_sum=acceptance_sum,
-            subtree_turned=subtree_turned,
+            gradients=subtree.gradients + step.gradients,
+            work=subtree.work + work,
+            subtree_work=subtree_work,
+            acceptance_sum=subtree.acceptance_sum + jnp.where(step.halvings > 0, 0.0, jnp.minimum(weight, 1.0)),
+            is_dropped=subtree_turned | ~step.is_reversible | (subtree_work >= max_work),
             tree_turned=tree_turned,
             energy_error=energy_error,
         )
@@ -157,31 +165,17 @@ def transition(
         # Biased progressive sampling: a subtree that outweighs the old tree always supplies the proposal.
         is_valid = _is_valid(subtree)
         is_favoured = random.uniform(random.fold(key, -2 - 2 * depth)) * tree.weight < subtree.weight
-        proposal = _select(is_valid & is_favoured, subtree.proposal, tree.proposal)
+        proposal = select(is_valid & is_favoured, subtree.proposal, tree.proposal)
         doubled = subtree._replace(proposal=proposal, weight=tree.weight + subtree.weight)
         return _Doubling(tree=doubled, far_edge=far_edge, step=step, depth=depth + 1)
 
     def can_double(doubling: _Doubling) -> Flag:
-        return _is_valid(doubling.tree) & ~doubling.tree.tree_turned & (doubling.depth < max_depth)
+        tree = doubling.tree
+        return _is_valid(tree) & ~tree.tree_turned & (tree.work < max_work) & (doubling.depth < max_depth)
 
     initial = _Doubling(tree=_tree_of_one_point(start), far_edge=start, step=step_size, depth=jnp.zeros((), int))
     final = jax.lax.while_loop(can_double, double, initial)
     return final.tree, final.depth
-
-
-def energy(point: Point) -> Scalar:
-    """Return the Hamiltonian: the potential plus the kinetic energy."""
-    return point.potential + (point.momentum**2).sum() / 2
-
-
-def _leapfrog(potential_and_gradient: Callable[[Vector], Any], factor: Array, point: Point, step: Scalar) -> Point:
-    momentum = point.momentum - step / 2 * point.gradient
-    # These matrix products are written as sums, which fuse with their neighbours. A dot product does not.
-    position = point.position + step * (factor * momentum).sum(axis=1)
-    potential, gradient = potential_and_gradient(position)
-    gradient = (factor.T * gradient).sum(axis=1)
-    momentum = momentum - step / 2 * gradient
-    return Point(position=position, momentum=momentum, gradient=gradient, potential=potential)
 
 
 def _tree_of_one_point(start: Point) -> Tree:
@@ -190,21 +184,25 @@ def _tree_of_one_point(start: Point) -> Tree:
     spans = set_row(spans, jnp.stack(span), jnp.array(0))
     false = jnp.array(False)
     zero = jnp.zeros(())
+    none = jnp.zeros((), int)
     return Tree(
         edge=start,
         proposal=start,
         weight=jnp.ones(()),
         spans=spans,
-        steps=jnp.zeros((), int),
+        steps=none,
+        gradients=none,
+        work=none,
+        subtree_work=none,
         acceptance_sum=zero,
-        subtree_turned=false,
+        is_dropped=false,
         tree_turned=false,
         energy_error=zero,
     )
 
 
 class _Merged(NamedTuple):
-    """The parts of a `Tree` that change when subtrees are merged."""
+    """The spans after a merge, and where it showed a U-turn."""
 
     spans: Spans
     subtree_turned: Flag
@@ -264,17 +262,12 @@ def _makes_u_turn(span: _Span) -> Flag:
 
 
 def _is_valid(tree: Tree) -> Flag:
-    """Return whether the newest subtree has neither made a U-turn nor diverged."""
-    return ~tree.subtree_turned & (tree.energy_error <= MAX_ENERGY_ERROR)
-
-
-def _select(condition: Flag, if_true: Any, if_false: Any) -> Any:
-    """Choose between two records of arrays."""
-    return jax.tree.map(lambda *choices: jax.lax.select(condition, *choices), if_true, if_false)
+    """Return whether the newest subtree has neither been dropped nor diverged."""
+    return ~tree.is_dropped & (tree.energy_error <= MAX_ENERGY_ERROR)
 
 
 def _swap_if(condition: Flag, first: Any, second: Any) -> tuple[Any, Any]:
-    return _select(condition, (second, first), (first, second))
+    return select(condition, (second, first), (first, second))
 
 
 def _get_row(rows: Array, index: Count) -> Array:
