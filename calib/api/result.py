@@ -16,7 +16,7 @@ from calib.errors import InputError
 from calib.model.baseline import BASELINE
 from calib.model.run import Run, build_run
 from calib.model.schedules import column_name
-from calib.report import estimates, formatting, words
+from calib.report import estimates, formatting, modes, words
 from calib.results import result
 from calib.results.folder import read_folder, write_folder
 from calib.results.lock import lock_folder
@@ -136,7 +136,7 @@ class Result(result.Result):
         return f"<Result of {self.record['title']!r}: sampling {verdict['sampling']}, model {verdict['model']}>"
 
     def __str__(self) -> str:
-        lines = [self.record["title"], *words.summary_sentences(self, words.MAX_SCENARIOS)]
+        lines = [self.record["title"], *modes.sentences(self), *words.summary_sentences(self, words.MAX_SCENARIOS)]
         lines += [f"{question}: {answer}. {meaning}" for question, answer, meaning in words.verdicts(self)]
         lines += [f"  {finding['severity']} ({finding['code']}): {finding['message']}" for finding in self.findings]
         return "\n".join(map(formatting.plain, lines))
@@ -146,7 +146,8 @@ class Result(result.Result):
         from calib.report.page import template
 
         screen = first_screen(self.findings)
-        return template("notebook.html").render(result=self, screen=screen, estimates=estimates, words=words)
+        page = template("notebook.html")
+        return page.render(result=self, screen=screen, estimates=estimates, modes=modes, words=words)
 
 
 def with_methods(plain: result.Result, *, warn: bool = False) -> Result:

@@ -7,7 +7,7 @@ from rich.console import Console
 from rich.table import Table
 
 from calib.checks.schema import CODES
-from calib.report import words
+from calib.report import modes, words
 from calib.report.estimates import Row, brief_rows
 from calib.report.first_screen import first_screen
 from calib.report.formatting import plain
@@ -86,6 +86,8 @@ def _print_estimates(console: Console, result: Result) -> None:
         table = _estimates_table(rows, with_diagnostics=result.verdict["sampling"] != "none")
         console.print("", table, "", sep="\n", soft_wrap=False)
 
+    for sentence in modes.sentences(result):
+        console.print(plain(f"{sentence} The report and modes.csv have each one's estimates.") + "\n", style="bold")
     for line in (*words.forecast_sentences(result), *_scenario_lines(result), ""):
         console.print(plain(line))
 

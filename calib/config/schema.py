@@ -223,6 +223,7 @@ class Figure(Table):
 class Sampler(Table):
     """`[sampler]`: the settings and budgets of MCMC."""
 
+    engine: Literal["calib", "numpyro"] = "calib"
     chains: int = Field(default=4, ge=1, le=limits.CHAINS)
     warmup: int = Field(default=500, ge=0, le=limits.DRAWS)
     draws: int | None = Field(default=None, ge=4)
@@ -235,6 +236,8 @@ class Sampler(Table):
     starts: int = Field(default=12, ge=1, le=1000)
     coordinates: bool = True
     """Whether to use the reparameterisations under `[coordinates]`."""
+    reparameterise: Literal["auto", "always", "never"] = "auto"
+    """When to learn a reparameterisation during warm-up. "auto" does so where the dense metric is slow."""
     device: Literal["auto", "cpu", "gpu"] = "auto"
     vectorised: bool = False
     checkpoint_seconds: float = Field(default=10, ge=0)

@@ -11,7 +11,9 @@ from calib.inference.monitor import Assessed, Monitor
 from calib.inference.solver_choice import MAX_SHIFT, SolverChoice
 from calib.posterior.posterior import BATCH_SIZE, Posterior
 from calib.progress import Progress
+from calib.sampling.budget import Budget
 from calib.sampling.checkpoint import Checkpoint
+from calib.sampling.numpyro_nuts import sample_with_numpyro
 from calib.sampling.sampler import Sample, sample
 from calib.sampling.target import Target
 from calib.sampling.warm_start import Mode, draw_near_mode
@@ -74,7 +76,11 @@ def sample_accurately(
             continue
 
         notes = asdict(choice.solver)
-        drawn = sample(target, start.modes, settings, rng, start.monitor, progress, checkpoint=checkpoint, notes=notes)
+        arguments = (target, start.modes, settings, rng, start.monitor, progress)
+        if settings.engine == "numpyro":
+            drawn = sample_with_numpyro(*arguments, Budget.starting_now(settings))
+        else:
+            drawn = sample(*arguments, checkpoint=checkpoint, notes=notes)
 
         progress.begin("Checking the draws")
         positions = drawn.transitions.position.reshape(-1, target.size)

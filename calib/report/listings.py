@@ -1,4 +1,4 @@
-"""Format the report's tables of scenarios, prior sensitivity, observations and checks."""
+"""Format the report's tables of scenarios, prior sensitivity, observations, checks and the sampler's details."""
 
 import math
 from collections import Counter
@@ -22,6 +22,7 @@ _REASONS = {"incomplete": INCOMPLETE, "logarithm": "has no logarithm"}
 _MAX_R_HAT = 1.01
 _ROUNDS_CLEAR_OF_MAX_R_HAT = 1.011
 """From here on, four significant digits show that an R-hat is above the limit."""
+_ENGINES = {"calib": "calib's NUTS", "numpyro": "NumPyro's NUTS"}
 
 
 class ScenarioTable(NamedTuple):
@@ -153,6 +154,34 @@ def checks(result: Result) -> list[Check]:
         else:
             rows.append(Check(entry.title, text, worst.get(code, "pass")))
     return rows
+
+
+def sampler_details(record: RunRecord) -> dict[str, str]:
+    """Say what the sampler did, under a heading for each fact."""
+    diagnostics = fit_diagnostics(record)
+    reparameterisations = []
+    if diagnostics["reparameterised"]:
+        reparameterisations.append("Learned during warm-up")
+    if diagnostics["coordinates"]:
+        reparameterisations.append(f"[coordinates] for {', '.join(diagnostics['coordinates'])}")
+
+    if diagnostics["discarded_draws"] is None:
+        discarded = "Not recorded"
+    elif diagnostics["discarded_draws"]:
+        discarded = f"{diagnostics['discarded_draws']:,}, of which {diagnostics['discarded_divergences']:,} diverged"
+    else:
+        discarded = "None"
+
+    kept = diagnostics["chains"] * diagnostics["draws"]
+    target = f"a target acceptance rate of {diagnostics['target_accept']:.3g}"
+    return {
+        "Engine": _ENGINES.get(diagnostics["engine"], diagnostics["engine"]),
+        "Reparameterisation": "; ".join(reparameterisations) or "None",
+        "Draws kept": f"{kept:,}, of which {diagnostics['divergences']:,} diverged",
+        "Draws discarded after warm-up": discarded,
+        "Step size": f"{diagnostics['step_size']:.3g}, for {target}",
+        "Gradients evaluated": f"{diagnostics['gradients']:,}",
+    }
 
 
 def _measured(result: Result) -> dict[str, str | None]:

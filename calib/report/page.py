@@ -7,9 +7,10 @@ from importlib import resources
 
 import jinja2
 
-from calib.report import arrays, estimates, formatting, listings, words
+from calib.report import arrays, estimates, formatting, listings, modes, words
 from calib.report.first_screen import first_screen
 from calib.report.plots.mcmc import of_draws
+from calib.report.plots.modes import of_modes
 from calib.report.plots.saving import SavedPlot, mark_of, save, styled
 from calib.report.plots.structure import diagram, equations
 from calib.report.plots.time_series import over_time
@@ -35,6 +36,7 @@ def render(result: Result) -> dict[str, bytes]:
         arrays=arrays,
         formatting=formatting,
         listings=listings,
+        modes=modes,
         words=words,
         screen=first_screen(result.findings),
         scenario_sentence=scenario_sentence,
@@ -74,7 +76,7 @@ def figure_files(figures: Iterable[SavedPlot]) -> dict[str, bytes]:
 def _draw_figures(result: Result) -> list[SavedPlot]:
     figures: list[SavedPlot] = []
     with styled():
-        for plots in (over_time(result), of_draws(result), diagram(result.record)):
+        for plots in (over_time(result), of_modes(result), of_draws(result), diagram(result.record)):
             for plot in plots:
                 names_taken = [figure.name for figure in figures]
                 figures.append(save(plot, mark_of(result.record), names_taken))

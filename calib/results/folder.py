@@ -22,7 +22,7 @@ from calib.config.files import display_path
 from calib.errors import InputError, listing
 from calib.results.netcdf import as_netcdf
 from calib.results.record import FORMAT, Record, RunRecord, upgraded
-from calib.results.result import TABLES, Result
+from calib.results.result import MODE_COLUMNS, TABLES, Result
 
 RECORD = "run.json"
 POSTERIOR = "posterior.nc"
@@ -182,7 +182,11 @@ def read_folder(folder: Path, only: Collection[str] = ("posterior", *TABLES)) ->
     record = _read_run_record(folder)
 
     parts: dict[str, Any] = {"posterior": xr.DataTree(), **dict.fromkeys(TABLES, pd.DataFrame())}
+    parts["modes"] = pd.DataFrame(columns=MODE_COLUMNS)
     for part in only:
+        # With one mode the table is empty, and release 0.1.0 did not write it.
+        if part == "modes" and record["modes"] is None:
+            continue
         is_posterior = part == "posterior"
         path = folder / (POSTERIOR if is_posterior else f"{part}.csv")
         try:

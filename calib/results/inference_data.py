@@ -92,17 +92,18 @@ def _observed_data(study: Study) -> xr.Dataset:
 
 def _sample_stats(fit: Fit) -> xr.Dataset:
     transitions = fit.sample.transitions
-    return by_draw(
-        {
-            "diverging": transitions.diverging,
-            "energy": transitions.energy,
-            "acceptance_rate": transitions.acceptance_rate,
-            "n_steps": transitions.n_steps,
-            "tree_depth": transitions.tree_depth,
-            "lp": -transitions.potential,
-            "step_size": np.full(transitions.energy.shape, fit.sample.step_size),
-        }
-    )
+    statistics = {
+        "diverging": transitions.diverging,
+        "energy": transitions.energy,
+        "acceptance_rate": transitions.acceptance_rate,
+        "n_steps": transitions.n_steps,
+        "tree_depth": transitions.tree_depth,
+        "lp": -transitions.potential,
+        "step_size": np.full(transitions.energy.shape, fit.sample.step_size),
+    }
+    if fit.sample.mode_of_draw is not None:
+        statistics["mode"] = fit.sample.mode_of_draw
+    return by_draw(statistics)
 
 
 def _by_observation(fit: Fit, observed: xr.Dataset, arrays: Sequence[np.ndarray]) -> xr.Dataset:

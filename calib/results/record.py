@@ -35,7 +35,8 @@ class Diagnostics(TypedDict):
     min_ess_bulk: float
     min_ess_tail: float
     divergences: int
-    failed_proposals: int
+    failed_proposals: int | None
+    """None for NumPyro's NUTS, which does not tell them from other divergences."""
     bfmi: Number
     chains: int
     draws: int
@@ -47,7 +48,13 @@ class Diagnostics(TypedDict):
     solver_shift: float
     """How far the ODE solver's error could move a posterior mean, in posterior standard deviations."""
     coordinates: list[str]
-    """The parameters that were reparameterised."""
+    """The parameters that were reparameterised as `[coordinates]` says."""
+    reparameterised: bool
+    """Whether the chains moved in a reparameterisation that was learned during warm-up."""
+    engine: Literal["calib", "numpyro"]
+    discarded_draws: int | None
+    """Those made after warm-up and not kept, in all chains. None if the release that made them did not count."""
+    discarded_divergences: int | None
 
 
 class NoDiagnostics(TypedDict):
@@ -57,6 +64,27 @@ class NoDiagnostics(TypedDict):
     min_ess_bulk: None
     min_ess_tail: None
     divergences: None
+
+
+class ModeShareRecord(TypedDict):
+    """One mode's share of the draws, with the Monte Carlo standard error of that share."""
+
+    mode: int
+    draws: int
+    share: float
+    mcse: Number
+
+
+class SeparationRecord(TypedDict):
+    name: str
+    separation: float
+
+
+class ModesRecord(TypedDict):
+    """The modes between which the chains jumped, and the quantities that tell them apart, the best first."""
+
+    shares: list[ModeShareRecord]
+    separating: list[SeparationRecord]
 
 
 class CombinationRecord(TypedDict):
@@ -200,6 +228,8 @@ class RunRecord(ForecastRecord):
     verdict: Verdict
     findings: list[FindingRecord]
     diagnostics: Diagnostics | NoDiagnostics
+    modes: ModesRecord | None
+    """None unless the chains jumped between several modes."""
     combinations: list[CombinationRecord]
     seconds: Seconds
     seed: int
@@ -303,6 +333,12 @@ class SbcRecord(TypedDict):
 
 Record = RunRecord | PlacesRecord | BacktestRecord | SbcRecord
 _Typed = TypeVar("_Typed")
+_DIAGNOSTICS_IN_0_1_0 = {
+    "reparameterised": False,
+    "engine": "calib",
+    "discarded_draws": None,
+    "discarded_divergences": None,
+}
 
 
 def fit_diagnostics(record: RunRecord) -> Diagnostics:
@@ -334,6 +370,9 @@ def upgraded(stored: dict[str, Any]) -> Record:
     record.setdefault("job", "run")
     if "solver" in record:
         record.setdefault("arrays", {})
+        record.setdefault("modes", None)
+    if "chains" in record.get("diagnostics", {}):
+        record["diagnostics"] = _DIAGNOSTICS_IN_0_1_0 | record["diagnostics"]
     if "solver" in record and "solver_method" not in record:
         record["solver_method"] = _solver_method_in_0_1_0(record["solver"])
     if "scenarios" in record:

@@ -1,7 +1,7 @@
 """The result of a run: its tables, its draws and its record."""
 
 import datetime
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import pandas as pd
 import xarray as xr
@@ -23,8 +23,10 @@ TABLES = (
     "points",
     "reports",
     "sensitivity",
+    "modes",
 )
 """The names of a result's tables, which are also those of their CSV files."""
+MODE_COLUMNS = ["mode", "share", "name", "mean", "sd", "q0.025", "q0.5", "q0.975"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +62,8 @@ class Result:
     """How much each estimate depends on the priors."""
     posterior: xr.DataTree
     record: RunRecord
+    modes: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=MODE_COLUMNS))
+    """The quantities of the summary within each mode. It has no rows unless the chains jumped between several."""
 
     @property
     def verdict(self) -> Verdict:

@@ -28,6 +28,7 @@ from calib.posterior.posterior import Pointwise
 from calib.posterior.quantities import summary_quantities
 from calib.progress import Progress
 from calib.results.inference_data import inference_data, walk_steps
+from calib.results.modes import modes_table
 from calib.study.observed import ObservedSeries
 from calib.study.random_streams import Stream, stream_seed
 from calib.study.size import BAND_DRAWS
@@ -83,6 +84,7 @@ def analyse(study: Study, prior: Draws, fit: Fit | None, progress: Progress) -> 
     tables["points"] = points_table(study)
     tables["reports"] = stacked([each.table for each in series], influence.COLUMNS)
     tables["summary"] = summary_table(fit.quantities, fit.convergence) if fit else summary_table(prior_quantities, {})
+    tables["modes"] = modes_table(fit.sample.mode_of_draw, fit.quantities) if fit else modes_table(None, {})
     tables["sensitivity"] = prior_analysis.table if prior_analysis else pd.DataFrame(columns=sensitivity.COLUMNS)
 
     prior_draws = prior_quantities | walk_steps(study, prior)

@@ -16,6 +16,7 @@ from calib.model.walks import steps_name
 from calib.posterior.quantities import summary_quantities
 from calib.progress import Progress
 from calib.results.inference_data import by_draw, predictions
+from calib.results.modes import modes_record, modes_table
 from calib.results.record import RunRecord, as_json
 from calib.results.result import TABLES, Result
 from calib.sampling.diagnostics import convergence
@@ -51,16 +52,18 @@ def project_again(result: Result, study: Study) -> Result:
     groups["predictions"] = predictions(study, projection.paths)
     groups["constant_data"] = as_dataset(study.readings)
 
+    mode_of_draw = groups["sample_stats"]["mode"].values if "mode" in groups["sample_stats"] else None
     findings = _updated_findings(result, study, forecast_findings)
     record: RunRecord = {
         **result.record,
         **as_json(forecast_record(study, draws, projection.effects, forecast_findings)),
+        "modes": as_json(modes_record(mode_of_draw, quantities)),
         "findings": finding_records(findings),
         "verdict": verdict(findings, sampled=True),
     }
     tables = {name: getattr(result, name) for name in TABLES}
     tables |= forecast_tables
-    tables |= {"summary": summary, "points": points_table(study)}
+    tables |= {"summary": summary, "modes": modes_table(mode_of_draw, quantities), "points": points_table(study)}
     return Result(**tables, posterior=xr.DataTree.from_dict(groups), record=record)
 
 

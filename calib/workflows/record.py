@@ -24,6 +24,7 @@ from calib.model.scenarios import Scenario
 from calib.model.symbols import Symbol, is_visible
 from calib.model.system import Draws
 from calib.results import record
+from calib.results.modes import modes_record
 from calib.results.record import FORMAT, ForecastRecord, RunRecord, as_json
 from calib.sampling.diagnostics import bfmi, worst
 from calib.study.study import Study
@@ -71,7 +72,8 @@ def make_record(
         "title": run.title,
         "verdict": verdict(findings, sampled=fit is not None),
         "findings": finding_records(findings),
-        "diagnostics": _diagnostics(fit, pooling),
+        "diagnostics": _diagnostics(fit, run.settings.sampler, pooling),
+        "modes": modes_record(fit.sample.mode_of_draw, fit.quantities) if fit else None,
         "combinations": [_combination(combination) for combination in analysis.combinations],
         "seconds": seconds,
         "seed": run.settings.sampler.seed,
@@ -124,7 +126,9 @@ def finding_records(findings: Iterable[Finding]) -> list[record.FindingRecord]:
     return [{"code": finding.code, "severity": finding.severity, "message": finding.message} for finding in findings]
 
 
-def _diagnostics(fit: Fit | None, pooling: Pooling | None) -> record.Diagnostics | record.NoDiagnostics:
+def _diagnostics(
+    fit: Fit | None, settings: schema.Sampler, pooling: Pooling | None
+) -> record.Diagnostics | record.NoDiagnostics:
     if fit is None:
         return record.NoDiagnostics(max_r_hat=None, min_ess_bulk=None, min_ess_tail=None, divergences=None)
     least_converged = worst(fit.convergence)
@@ -135,7 +139,7 @@ def _diagnostics(fit: Fit | None, pooling: Pooling | None) -> record.Diagnostics
         min_ess_bulk=least_converged.ess_bulk,
         min_ess_tail=least_converged.ess_tail,
         divergences=transitions.diverging.sum(),
-        failed_proposals=transitions.failed.sum(),
+        failed_proposals=None if settings.engine == "numpyro" else transitions.failed.sum(),
         bfmi=bfmi(transitions.energy),
         chains=chains,
         draws=draws,
@@ -145,6 +149,10 @@ def _diagnostics(fit: Fit | None, pooling: Pooling | None) -> record.Diagnostics
         modes=pooling.modes if pooling else len(fit.modes),
         solver_shift=min(fit.solver_shift, _LARGEST),
         coordinates=[name for name, _ in fit.posterior.design.reparameterisations],
+        reparameterised=fit.sample.is_reparameterised,
+        engine=settings.engine,
+        discarded_draws=fit.sample.discarded_draws,
+        discarded_divergences=fit.sample.discarded_divergences,
     )
 
 

@@ -70,10 +70,13 @@ def _fit_and_write(
     from calib.report.page import render
     from calib.results.folder import write_folder
     from calib.results.result import with_total_seconds
+    from calib.sampling.numpyro_nuts import NO_CHECKPOINTS
     from calib.workflows.run import checkpoint_of, run_study
 
     checkpoint = checkpoint_of(study, folder, resume=resume)
-    if resume and not checkpoint.saved:
+    if resume and study.run.settings.sampler.engine == "numpyro":
+        progress.tell(NO_CHECKPOINTS)
+    elif resume and not checkpoint.saved:
         progress.tell("There is no checkpoint to resume, so the fit starts from the beginning.")
     elif checkpoint.path.exists() and not checkpoint.saved:
         progress.tell("This replaces the checkpoint of a stopped fit. With --resume, that fit would continue.")

@@ -22,6 +22,7 @@ from calib.progress import Progress
 from calib.results.folder import CHECKPOINT
 from calib.sampling.budget import working_time
 from calib.sampling.checkpoint import Checkpoint
+from calib.sampling.numpyro_nuts import NO_CHECKPOINTS
 from calib.sampling.sampler import Sample
 from calib.study.padding import with_padding
 from calib.study.places import Place
@@ -76,6 +77,8 @@ def fit_pooled(
     other_places = len(optima) - 1
     studies = {place.name: with_padding(pool.study(places, place, other_places), survey.padding) for place in members}
 
+    if resume and studies[members[0].name].run.settings.sampler.engine == "numpyro":
+        progress.tell(NO_CHECKPOINTS)
     fitted = _sample_jointly(pool, optima, studies, progress, checkpoint)
     pooling = Pooling(
         common=pool.common,
