@@ -189,11 +189,25 @@ def _check_settings(files: RunFiles) -> None:
     if run.sampler.chains * draws_per_chain > limits.DRAWS:
         key = "draws" if run.sampler.draws else "max_draws"
         raise InputError(f"{file}: [sampler] {key}: all chains together may hold {limits.DRAWS:,} draws at most.")
+    if run.sampler.engine == "numpyro":
+        _check_numpyro_settings(run.sampler, file)
 
     if files.discrete and run.solver.model_fields_set:
         raise InputError(f"{file}: [solver]: the model is a recurrence, which needs no solver. Remove the table.")
     if run.solver.substeps and run.solver.method in ("adaptive", "stiff"):
         raise InputError(f'{file}: [solver] substeps: method = "{run.solver.method}" picks its own steps. Remove one.')
+
+
+def _check_numpyro_settings(sampler: schema.Sampler, file: str) -> None:
+    """Refuse the settings that only the package's own sampler can honour."""
+    is_set = {
+        'device = "gpu"': sampler.device == "gpu",
+        "vectorised = true": sampler.vectorised,
+        'reparameterise = "always"': sampler.reparameterise == "always",
+    }
+    for setting in is_set:
+        if is_set[setting]:
+            raise InputError(f'{file}: [sampler] {setting} does not work with engine = "numpyro". Remove one of them.')
 
 
 def _check_constants(files: RunFiles, symbols: Symbols, extents: Extents) -> None:
