@@ -85,8 +85,10 @@ def finding_groups(findings: Iterable[FindingRecord]) -> list[FindingGroup]:
 
 
 def warning_headings(result: Result) -> str:
-    """List the headings of the findings of severity "caution", in lower case."""
+    """List the headings of the findings of severity "caution", in lower case, and say if there are several modes."""
     headings = [heading(group.code) for group in finding_groups(result.findings) if group.severity == "caution"]
+    if result.record["modes"]:
+        headings.insert(0, "Estimates mix several modes")
     return "; ".join(headings).lower()
 
 

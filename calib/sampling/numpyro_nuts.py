@@ -28,6 +28,8 @@ _WARMUP_SHARE = 0.7
 """Warm-up is cut short once it has used this much of the budget, so that there is time to draw."""
 _FEWEST_DRAWS = 4
 """Each chain makes this many draws even if the budget has ended, because the diagnostics need them."""
+_TRIAL_DRAWS = 250
+"""The effective sample size is first measured after this many draws in each chain, so that it can be shown."""
 _FIRST_DRAWS_IN_ALL = 4000
 _FIRST_DRAWS_PER_CHAIN = 1000
 """Convergence is first judged when either this or `_FIRST_DRAWS_IN_ALL` is reached."""
@@ -86,7 +88,7 @@ def _draw(
 ) -> _Drawn:
     """Make the number of draws that the run asks for, or else draw until the chains converge or a budget runs out."""
     first_draws = max(min(_FIRST_DRAWS_IN_ALL // settings.chains, _FIRST_DRAWS_PER_CHAIN), _FEWEST_DRAWS)
-    wanted = settings.draws or min(first_draws, settings.max_draws)
+    wanted = settings.draws or min(_TRIAL_DRAWS, first_draws, settings.max_draws)
     made = 0
     ess = None
     while True:
@@ -104,9 +106,8 @@ def _draw(
 
         worst = monitor.worst_convergence(transitions.position)
         ess = min(worst.ess_bulk, worst.ess_tail)
-        if ess >= settings.ess and worst.r_hat <= MAX_R_HAT:
-            return _Drawn(transitions, "")
-        if made >= first_draws and worst.r_hat > _HOPELESS_R_HAT:
+        has_converged = ess >= settings.ess and worst.r_hat <= MAX_R_HAT
+        if made >= first_draws and (has_converged or worst.r_hat > _HOPELESS_R_HAT):
             return _Drawn(transitions, "")
         if made >= settings.max_draws:
             return _Drawn(transitions, "max_draws")
@@ -115,7 +116,7 @@ def _draw(
 
         # The effective sample size grows in proportion to the number of draws.
         extension = np.clip(_ESS_MARGIN * settings.ess / max(ess, 1) - 1, *_EXTENSION_LIMITS)
-        wanted = min(made + int(made * extension), settings.max_draws)
+        wanted = min(max(made + int(made * extension), first_draws), settings.max_draws)
 
 
 def _advance(

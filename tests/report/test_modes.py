@@ -13,6 +13,7 @@ import calib
 from calib.cli.main import main
 from calib.cli.terminal import print_summary
 from calib.inference import accurate_sampling
+from calib.report import words
 from tests import growth, places
 from tests.support import ROOT
 
@@ -105,6 +106,7 @@ def test_every_place_of_a_pooled_fit_has_the_joint_modes(tmp_path, monkeypatch):
     assert main(["run", str(run), "--out", str(tmp_path / "out"), "--workers", "1", "--quiet"]) in (0, 3)
     north, south = (calib.load(tmp_path / "out/places" / name) for name in ("north", "south"))
     assert north.record["modes"]["shares"] == south.record["modes"]["shares"]
+    assert "estimates mix several modes" in words.warning_headings(north)
     assert set(north.modes.name) == set(north.summary.name)
     assert SENTENCE in page_of(north.save(tmp_path / "north"))
 
