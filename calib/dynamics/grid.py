@@ -3,7 +3,7 @@
 This is written in JAX, so the results have gradients. `paths` does the same for many draws in NumPy.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
@@ -12,9 +12,9 @@ from jaxtyping import Array, Float
 
 from calib.dynamics import safe_math
 from calib.dynamics.rates import phase_time
-from calib.dynamics.solve import Solver, solve
+from calib.dynamics.solve import Effort, Solver, solve
 from calib.expressions.evaluate import Values, evaluate
-from calib.expressions.expression import PHASE_TIME, TIME, Call, Definitions, Expression, Name, needed
+from calib.expressions.expression import PHASE_TIME, TIME, Call, Definitions, Expression, Name, names, needed
 from calib.model.system import Dynamics
 
 
@@ -41,13 +41,16 @@ def on_grid(
     values: Values,
     times: Float[Array, " time"],
     widths: Float[Array, " time"],
-    substeps: Any = None,
+    effort: Effort | None = None,
+    summed: Collection[str] | None = None,
 ) -> tuple[dict[str, Any], Callable[[Expression], Float[Array, " time"]]]:
     """Solve the model. Return the value of each name at `times`, and a function for the amount in each interval.
 
     `totals` are the outputs that use `total`, and `widths` are the lengths of the intervals that end at `times`.
+    If `summed` is given, the function may be asked only for those names. That spares the solver the other flows.
     """
-    solution = solve(dynamics, solver, values, times, substeps)
+    wanted_flows = None if summed is None else {*summed, *names(*(tree for _, tree in totals))}
+    solution = solve(dynamics, solver, values, times, effort, wanted_flows)
     states = solution.states
     flow_integrals = solution.moved
     if dynamics.jumps:

@@ -30,6 +30,9 @@ _MAX_SCALAR_OPERATIONS = 100
 class Layout(Protocol):
     """The translation between a model's named states and flows, and the solver's blocks."""
 
+    flows: list[list[str]]
+    """The names in each block of flows."""
+
     def start(self, values: Values, t0: Any) -> Blocks:
         """Return the initial states."""
 
@@ -54,7 +57,8 @@ class Scalars:
 
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics = dynamics
-        self.flows = [flow.name for flow in dynamics.flows]
+        self.flow_names = [flow.name for flow in dynamics.flows]
+        self.flows = [[name] for name in self.flow_names]
 
     def start(self, values: Values, t0: Any) -> Blocks:
         """Return the initial states."""
@@ -64,13 +68,13 @@ class Scalars:
         """Return the inputs that vary by step, keyed by name, and the vector field."""
         before_loop, in_loop = split_rates(self.dynamics)
         known = define(before_loop, values, safe_math)
-        used_in_loop = [*names(*(tree for _, tree in in_loop)), *self.flows]
+        used_in_loop = [*names(*(tree for _, tree in in_loop)), *self.flow_names]
         inputs_by_step = {name: known[name] for name in used_in_loop if name in known and jnp.ndim(known[name])}
 
         def field(inputs: Values, time: Any, states: Blocks) -> tuple[Blocks, Blocks]:
             states_by_name = dict(zip(self.dynamics.states, states, strict=True))
             evaluated = define(in_loop, {**known, TIME: time, **inputs, **states_by_name}, safe_math)
-            rates = [evaluated[flow] for flow in self.flows]
+            rates = [evaluated[flow] for flow in self.flow_names]
             return net_change(self.dynamics, rates), rates
 
         return inputs_by_step, field
@@ -78,7 +82,7 @@ class Scalars:
     def named(self, states: Blocks, flows: Blocks) -> tuple[dict[str, Array], dict[str, Array]]:
         """Return the states and the flows by name."""
         states_by_name = dict(zip(self.dynamics.states, states, strict=True))
-        flows_by_name = dict(zip(self.flows, flows, strict=False))
+        flows_by_name = dict(zip(self.flow_names, flows, strict=False))
         return states_by_name, flows_by_name
 
 

@@ -1,10 +1,12 @@
-"""Solve a recurrence or an ODE for one set of parameter values, in a single scan over the grid of times.
+"""Solve a recurrence or an ODE for one set of parameter values, at a grid of times.
 
-An ODE's rates may jump, as when a schedule changes. The solver stops at each jump as well as at each time of the grid,
-and these stopping points together are called knots.
+An ODE's rates may jump, as when a schedule changes. No step crosses a jump. The jumps and the times of the grid
+together are called knots.
 """
 
 import functools
+import math
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -12,9 +14,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from calib.dynamics.layouts import Blocks, Layout, layout_of
+from calib.dynamics.layouts import Blocks, Field, Layout, layout_of
+from calib.dynamics.rates import split_rates
 from calib.expressions.evaluate import Values, evaluate
-from calib.expressions.expression import PHASE_TIME, TIME
+from calib.expressions.expression import COMPARISONS, PHASE_TIME, TIME, Call, functions, walk
 from calib.model.system import Dynamics
 
 Tableau = Literal["RK4", "Tsit5"]
@@ -22,6 +25,16 @@ Tableau = Literal["RK4", "Tsit5"]
 _ATOL_PER_RTOL = 1e-3
 """The absolute tolerance, as a multiple of the relative one, for states that start at 1 or more."""
 _COSTLY_PRIMITIVES = ("exp", "expm1", "log", "log1p", "pow", "sin", "cos", "tanh")
+_BASE_REFINED_STEPS = 16384
+_REFINED_STEPS_PER_SEGMENT = 32
+
+
+class Effort(NamedTuple):
+    """The fields of a `Solver` that are numbers. One compiled program can serve any values of them."""
+
+    substeps: Any
+    rtol: Any
+    longest_step: Any
 
 
 @dataclass(frozen=True)
@@ -29,18 +42,28 @@ class Solver:
     """A method for solving an ODE, with its settings. Checkpoints store these fields by name."""
 
     method: Literal["fixed", "refined", "adaptive", "stiff"] = "fixed"
-    """The function of `steppers` to use. "refined" halves the step until it is accurate, and has no gradient."""
+    """The kind of steps. "refined" halves them until they are accurate, and has no gradient."""
     substeps: int = 1
     """The number of steps that the fixed method takes in each interval of the grid."""
     rtol: float = 1e-7
     """The relative tolerance of the other methods."""
     tableau: Tableau = "Tsit5"
     """The fixed method's Runge-Kutta scheme. RK4 is of fourth order with four stages, and Tsit5 of fifth with six."""
+    longest_step: int = 1
+    """The most intervals of the grid that an adaptive step may span. The times inside a step are interpolated."""
+
+    @property
+    def is_adaptive(self) -> bool:
+        return self.method in ("adaptive", "stiff")
+
+    @property
+    def effort(self) -> Effort:
+        return Effort(substeps=self.substeps, rtol=self.rtol, longest_step=self.longest_step)
 
     def __str__(self) -> str:
         if self.method == "fixed":
             return f"{self.tableau}, {self.substeps} fixed step(s) in each interval"
-        scheme = "Kvaerno5" if self.method == "stiff" else "Tsit5"
+        scheme = "Rodas5P" if self.method == "stiff" else "Tsit5"
         return f"{scheme}, adaptive to a relative {self.rtol:g}"
 
 
@@ -82,19 +105,21 @@ class _Segment(NamedTuple):
 
 
 def solve(
-    dynamics: Dynamics, solver: Solver, values: Values, times: Float[Array, " time"], substeps: Any = None
+    dynamics: Dynamics,
+    solver: Solver,
+    values: Values,
+    times: Float[Array, " time"],
+    effort: Effort | None = None,
+    wanted_flows: Collection[str] | None = None,
 ) -> Solution:
     """Solve the model at `times`, which begin at t0 and may be padded with repeats of the last time.
 
-    `substeps`, if given, overrides the solver's. It may be a traced value, but the solution then has no gradient.
+    `effort`, if given, overrides the solver's. It may hold traced values, but the solution then has no gradient.
+    If `wanted_flows` are given, the amounts of other flows may be NaN.
     """
-    layout = layout_of(dynamics)
     if dynamics.discrete:
-        return _solve_recurrence(layout, values, times)
-    jumps = [evaluate(jump, values, jnp) for jump in dynamics.jumps]
-    if substeps is None:
-        substeps = solver.substeps
-    return _solve_ode(layout, solver, values, times, jumps, substeps)
+        return _solve_recurrence(layout_of(dynamics), values, times)
+    return _solve_ode(dynamics, solver, values, times, effort or solver.effort, wanted_flows)
 
 
 def _solve_recurrence(layout: Layout, values: Values, times: Array) -> Solution:
@@ -117,41 +142,111 @@ def _solve_recurrence(layout: Layout, values: Values, times: Array) -> Solution:
 
 
 def _solve_ode(
-    layout: Layout, solver: Solver, values: Values, times: Array, jumps: list[Any], substeps: Any
+    dynamics: Dynamics,
+    solver: Solver,
+    values: Values,
+    times: Array,
+    effort: Effort,
+    wanted_flows: Collection[str] | None,
 ) -> Solution:
-    from calib.dynamics import steppers  # Imported here so that a recurrence does not wait for diffrax to load.
+    from calib.dynamics import spans  # Imported here so that a recurrence does not wait for diffrax to load.
 
+    layout = layout_of(dynamics)
     initial_states = layout.start(values, times[0])
-    grid = _merge_jumps(times, jumps)
-    # The first segment has a length of 0, so the scan's first output is the initial states.
+    grid = _merge_jumps(times, [evaluate(jump, values, jnp) for jump in dynamics.jumps])
+    # The first segment has a length of 0, so the first output is the initial states.
     begins = jnp.append(grid.knots[0], grid.knots[:-1])
     inputs_by_segment, field = layout.stage({**values, PHASE_TIME: (begins + grid.knots) / 2})
-    atol = _absolute_tolerance(initial_states, solver.rtol)
+    atol = _absolute_tolerance(initial_states, effort.rtol)
 
-    def cross(carry: tuple[Blocks, Array], segment: _Segment) -> tuple[Any, Any]:
-        """Cross one segment. The carry is the states, and whether every segment so far has been solved."""
-        states, ok = carry
-        rates = functools.partial(field, segment.inputs)
+    if solver.is_adaptive:
+        is_integrated = [wanted_flows is None or any(name in wanted_flows for name in block) for block in layout.flows]
+        equations = spans.Equations(field, initial_states, inputs_by_segment, is_integrated)
+        # Equal entries of a table may still have different gradients, so a step must not span two of them.
+        longest_step = 1 if _rates_use(dynamics, {"lookup"}) else effort.longest_step
+        control = spans.Control(solver.method, effort.rtol, atol, longest_step)
+        state_blocks, amount_blocks = spans.solve_adaptively(equations, grid.knots, _is_jump(grid), control)
+        ok = jnp.isfinite(state_blocks[0][-1]).all()
+    else:
+        segments = _Segment(begin=begins, length=grid.knots - begins, inputs=inputs_by_segment)
         if solver.method == "fixed":
-            states, amounts = steppers.fixed(rates, states, segment.begin, segment.length, substeps, solver.tableau)
-            return (states, ok), (states, amounts)
-
-        stepper = steppers.WITH_ERROR_CONTROL[solver.method]
-        # After a failure nothing more is worth solving for, so the remaining segments get a length of 0.
-        crossing = stepper(rates, states, segment.begin, segment.length * ok, solver.rtol, atol)
-        ok &= crossing.ok
-        last_good_states = [jnp.where(ok, new, old) for new, old in zip(crossing.states, states, strict=True)]
-        outputs = jax.tree.map(lambda value: jnp.where(ok, value, jnp.nan), (crossing.states, crossing.amounts))
-        return (last_good_states, ok), outputs
-
-    policy = _is_worth_storing if solver.method == "fixed" else None
-    step = jax.checkpoint(cross, prevent_cse=False, policy=policy)
-    initial = (initial_states, jnp.array(True))
-    segments = _Segment(begin=begins, length=grid.knots - begins, inputs=inputs_by_segment)
-    (_, ok), (state_blocks, amount_blocks) = jax.lax.scan(step, initial, segments)
+            state_blocks, amount_blocks = _with_fixed_steps(field, initial_states, segments, solver, effort)
+            ok = jnp.array(True)
+        else:
+            max_steps = _max_refined_steps(dynamics, len(begins))
+            state_blocks, amount_blocks, ok = _refining(field, initial_states, segments, effort.rtol, atol, max_steps)
 
     states, amounts = layout.named(state_blocks, amount_blocks)
     return Solution(**grid._asdict(), states=states, moved=amounts, ok=ok)
+
+
+def _with_fixed_steps(
+    field: Field, initial_states: Blocks, segments: _Segment, solver: Solver, effort: Effort
+) -> tuple[Blocks, Blocks]:
+    """Return the states and the flows' amounts at the end of each segment, which is crossed in equal steps."""
+    from calib.dynamics import steppers
+
+    def cross(states: Blocks, segment: _Segment) -> tuple[Blocks, tuple[Blocks, Blocks]]:
+        rates = functools.partial(field, segment.inputs)
+        states, amounts = steppers.fixed(rates, states, segment.begin, segment.length, effort.substeps, solver.tableau)
+        return states, (states, amounts)
+
+    _, outputs = jax.lax.scan(
+        jax.checkpoint(cross, prevent_cse=False, policy=_is_worth_storing), initial_states, segments
+    )
+    return outputs
+
+
+def _refining(
+    field: Field, initial_states: Blocks, segments: _Segment, rtol: Any, atol: Array, max_steps: float
+) -> tuple[Blocks, Blocks, Bool[Array, ""]]:
+    """Return the states and amounts at the end of each segment, from steps that are halved until they are accurate.
+
+    The last result is whether that succeeded, within `max_steps` in all.
+    """
+    from calib.dynamics import steppers
+
+    def cross(carry: tuple[Blocks, Array, Array], segment: _Segment) -> tuple[Any, Any]:
+        """Cross one segment. The carry is the states, whether all is well so far, and the number of steps taken."""
+        states, ok, step_count = carry
+        rates = functools.partial(field, segment.inputs)
+        # After a failure nothing more is worth solving for, so the remaining segments get a length of 0.
+        crossing = steppers.refined(rates, states, segment.begin, segment.length * ok, rtol, atol)
+        step_count += crossing.step_count
+        ok &= crossing.ok & (step_count <= max_steps)
+        last_good_states = [jnp.where(ok, new, old) for new, old in zip(crossing.states, states, strict=True)]
+        outputs = jax.tree.map(lambda value: jnp.where(ok, value, jnp.nan), (crossing.states, crossing.amounts))
+        return (last_good_states, ok, step_count), outputs
+
+    (_, ok, _), (state_blocks, amount_blocks) = jax.lax.scan(
+        cross, (initial_states, jnp.array(True), jnp.array(0)), segments
+    )
+    return state_blocks, amount_blocks, ok
+
+
+def _max_refined_steps(dynamics: Dynamics, segment_count: int) -> float:
+    """Return the number of steps after which the "refined" method gives up, and leaves the job to the stiff one.
+
+    There is no limit where a rate can jump with a state, since only very short steps get such a model right.
+    """
+    for _, tree in split_rates(dynamics).in_loop:
+        if any(isinstance(node, Call) and node.function in COMPARISONS for node in walk(tree)):
+            return math.inf
+    return _BASE_REFINED_STEPS + _REFINED_STEPS_PER_SEGMENT * segment_count
+
+
+def _rates_use(dynamics: Dynamics, wanted: set[str]) -> bool:
+    """Return whether any flow's rate depends on one of these functions."""
+    before_loop, in_loop = split_rates(dynamics)
+    return any(functions(tree) & wanted for _, tree in (*before_loop, *in_loop))
+
+
+def _is_jump(grid: _Knots) -> Bool[Array, " knot"]:
+    """Return whether each knot is a jump, and not one of the times that were asked for."""
+    index = jnp.arange(len(grid.knots))
+    if len(grid.knots) == len(grid.last_knot):
+        return jnp.zeros(len(index), bool)
+    return grid.last_knot[grid.interval] != index
 
 
 def _absolute_tolerance(initial_states: Blocks, rtol: float) -> Float[Array, ""]:

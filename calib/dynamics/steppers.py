@@ -1,7 +1,7 @@
 """Integrate an ODE across one interval in which it is smooth, giving the new states and the amount of each flow.
 
-The schemes are the classical Runge-Kutta method RK4, the explicit 5(4) pair Tsit5 (Tsitouras 2011), and for stiff
-systems the implicit 5(4) pair Kvaerno5 (Kværnø 2004).
+The schemes are the classical Runge-Kutta method RK4, and the explicit 5(4) pair Tsit5 (Tsitouras 2011). All the steps
+in an interval are equal. For steps that adapt, see `adaptive`.
 """
 
 import functools
@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import diffrax
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from calib.dynamics.layouts import Blocks
@@ -20,10 +19,8 @@ Scalar = Float[Array, ""]
 Rates = Callable[[Scalar, Blocks], tuple[Blocks, Blocks]]
 """A function of the time and the states, which returns the states' rates of change and the flows' rates."""
 
-_MAX_ADAPTIVE_STEPS = 2048
-_MAX_REFINED_STEPS = 4 * _MAX_ADAPTIVE_STEPS
-"""Both limits are for one interval of the grid."""
-_ADJOINT_CHECKPOINTS = 16
+_MAX_REFINED_STEPS = 8192
+"""In one interval of the grid."""
 _ROUNDING_ERROR = 1e-14
 """Relative to the largest state."""
 _LOOSE_RTOL_FACTOR = 100
@@ -38,6 +35,7 @@ class Crossing(NamedTuple):
     """Each flow's integral over the interval."""
     ok: Bool[Array, ""]
     """Whether the tolerance was met."""
+    step_count: Any
 
 
 class _Tableau(NamedTuple):
@@ -120,12 +118,12 @@ def refined(rates: Rates, states: Blocks, begin: Scalar, length: Scalar, rtol: f
         scales = [size + length * abs(slope) for size, slope in zip(sizes, errors.last_slopes, strict=True)]
         is_last_attempt = step_count == _MAX_REFINED_STEPS
         ok |= is_last_attempt & _all_within(errors.states, [atol + loose_rtol * scale for scale in scales])
-        return _Refinement(2 * step_count, Crossing(states=new_states, amounts=amounts, ok=ok))
+        return _Refinement(2 * step_count, Crossing(states=new_states, amounts=amounts, ok=ok, step_count=step_count))
 
     def should_refine(refinement: _Refinement) -> Bool[Array, ""]:
         return ~refinement.crossing.ok & (refinement.next_step_count <= _MAX_REFINED_STEPS)
 
-    unmoved = Crossing(states=states, amounts=_zero_amounts(rates, states, begin), ok=length == 0)
+    unmoved = Crossing(states=states, amounts=_zero_amounts(rates, states, begin), ok=length == 0, step_count=0)
     return jax.lax.while_loop(should_refine, attempt, _Refinement(next_step_count=1, crossing=unmoved)).crossing
 
 
@@ -203,55 +201,3 @@ def _weighted_sum(weights: Any, rates_by_stage: list[Blocks], step: Scalar) -> B
         for block_rates in zip(*rates_by_stage, strict=True)
     ]
     return [sum(terms[1:], start=terms[0]) for terms in terms_by_block]
-
-
-def _solve_with_diffrax(
-    solver: type[diffrax.AbstractSolver],
-    rates: Rates,
-    states: Blocks,
-    begin: Scalar,
-    length: Scalar,
-    rtol: float,
-    atol: Scalar,
-) -> Crossing:
-    """Cross an interval with adaptive steps, integrating the states and the flows' amounts as one vector.
-
-    Time is rescaled to run from 0 to 1, so that the interval's ends have gradients and may coincide.
-    """
-    initial, unravel = ravel_pytree((states, _zero_amounts(rates, states, begin)))
-
-    def field(fraction: Any, vector: Float[Array, " state+flow"], _: Any) -> Float[Array, " state+flow"]:
-        time = begin + fraction * length
-        current_states, _amounts = unravel(vector)
-        slopes, flows = rates(time, current_states)
-        return length * jnp.hstack([*slopes, *flows])
-
-    # A flow's amount starts at 0, but cannot be known more precisely than the smallest state. Without this floor under
-    # its tolerance, a stiff system would fail.
-    state_sizes = jnp.abs(jax.lax.stop_gradient(jnp.hstack(states)))
-    smallest_state = jnp.where(state_sizes > 0, state_sizes, state_sizes.max()).min()
-    is_state = jnp.arange(len(initial)) < len(state_sizes)
-    floors = jnp.where(is_state, 0.0, smallest_state)
-
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(field),
-        solver(),
-        t0=0.0,
-        t1=1.0,
-        dt0=1.0,
-        y0=initial,
-        stepsize_controller=diffrax.PIDController(rtol=rtol, atol=atol + rtol * floors),
-        adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=_ADJOINT_CHECKPOINTS),
-        max_steps=_MAX_ADAPTIVE_STEPS,
-        throw=False,
-    )
-    new_states, amounts = unravel(jnp.asarray(solution.ys)[0])
-    return Crossing(states=new_states, amounts=amounts, ok=jnp.asarray(solution.result == diffrax.RESULTS.successful))
-
-
-WITH_ERROR_CONTROL: dict[str, Callable[..., Crossing]] = {
-    "refined": refined,
-    "adaptive": functools.partial(_solve_with_diffrax, diffrax.Tsit5),
-    "stiff": functools.partial(_solve_with_diffrax, diffrax.Kvaerno5),
-}
-"""The stepper for each `Solver.method` other than "fixed". They all take the arguments of `refined`."""

@@ -80,7 +80,7 @@ def load(file: Path, device: Any) -> Any:
 
 def save(file: Path, program: Any) -> None:
     """Write a program to its file if that is possible. Failure is silent, since a full disk must not stop a fit."""
-    # A program that calls Python or LAPACK, as diffrax's implicit solvers do, would not find them in another process.
+    # A program that calls Python or LAPACK would not find them in another process.
     if _EXTERNAL_CALL.search(program.as_text()):
         return
     with contextlib.suppress(OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError):

@@ -12,6 +12,7 @@ from numpyro.distributions import StudentT, Unit
 from numpyro.infer.util import log_density
 
 from calib.dynamics.grid import on_grid
+from calib.dynamics.solve import Effort
 from calib.expressions.evaluate import Values, evaluate
 from calib.expressions.expression import Expression, Name
 from calib.jit.fuse_loop import inlined
@@ -56,13 +57,13 @@ def potential(design: Design, position: Float[Array, " unknown"], data: DesignDa
     return -(log_prior + log_likelihood + log_jacobian + walks_log_density)
 
 
-def pointwise(design: Design, positions: Float[Array, "draw unknown"], data: DesignData, substeps: Any) -> list[Any]:
+def pointwise(design: Design, positions: Float[Array, "draw unknown"], data: DesignData, effort: Effort) -> list[Any]:
     """Return each observation's log likelihood, mean and effective days: a triple for each series, by position."""
 
     def at_position(position: Array) -> list[Any]:
         unconstrained, data_with_paths, _ = _apply_walks(design, position, data)
         values, _ = parameter_values(design, data, _by_name(design.unknowns, unconstrained), jnp)
-        all_means = _expected_observations(design, data_with_paths, values, substeps)
+        all_means = _expected_observations(design, data_with_paths, values, effort)
 
         results = []
         for series, series_data, means in zip(design.series, data.series, all_means, strict=True):
@@ -148,11 +149,14 @@ def _conditions_hold(design: Design, values: Values) -> Array:
     return all_hold
 
 
-def _expected_observations(design: Design, data: DesignData, values: Values, substeps: Any = None) -> list[PeriodMeans]:
+def _expected_observations(
+    design: Design, data: DesignData, values: Values, effort: Effort | None = None
+) -> list[PeriodMeans]:
     """Solve the latent process, and return the means of each series' observations. They are NaN if the solver fails."""
     inputs = {**values, **data.tables}
+    summed = [series.of for series in design.series if not series.is_prevalence]
     grid_values, amounts_of = on_grid(
-        design.dynamics, design.derived, design.solver, inputs, data.times, data.widths, substeps
+        design.dynamics, design.derived, design.solver, inputs, data.times, data.widths, effort, summed
     )
 
     all_means = []

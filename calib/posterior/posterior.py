@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from calib.dynamics.solve import Solver
+from calib.dynamics.solve import Effort, Solver
 from calib.jit.compiler import compiled, in_batches
 from calib.model.priors import Prior
 from calib.model.system import Draws
@@ -103,12 +103,12 @@ class Posterior:
 
     def pointwise(self, positions: Positions) -> list[Pointwise]:
         """Return the log likelihood and the mean of every fitted observation, for each series."""
-        # The number of fixed steps is passed as an argument, so that all numbers share one program.
+        # The solver's numbers are passed as an argument, so that all solvers of one kind share one program.
         solver = self.design.solver
-        substeps = np.int64(solver.substeps)
-        design = replace(self.design, solver=replace(solver, substeps=1))
-        program = compiled(pointwise, design, np.zeros((BATCH_SIZE, design.size)), self.data, substeps)
-        padded_results = in_batches(lambda batch: program(batch, self.data, substeps), positions, BATCH_SIZE)
+        effort = Effort(np.int64(solver.substeps), np.float64(solver.rtol), np.int64(solver.longest_step))
+        design = replace(self.design, solver=Solver(solver.method, tableau=solver.tableau))
+        program = compiled(pointwise, design, np.zeros((BATCH_SIZE, design.size)), self.data, effort)
+        padded_results = in_batches(lambda batch: program(batch, self.data, effort), positions, BATCH_SIZE)
 
         results = []
         for (log_likelihood, mean, effective_days), series in zip(padded_results, self.data.series, strict=True):

@@ -34,7 +34,7 @@ def growth(tmp_path, kind="ode", rate="r", sharpness=""):
 
 def solved(structure, values, times, substeps):
     dynamics, solver = structure
-    return solve(dynamics, solver, values, times, substeps)
+    return solve(dynamics, solver, values, times, solver.effort._replace(substeps=substeps))
 
 
 def sir_by_scipy(times, **options):

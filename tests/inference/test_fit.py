@@ -132,7 +132,7 @@ def test_the_step_is_refined_where_one_a_day_is_too_coarse(tmp_path):
 def test_a_stiff_model_falls_back_on_the_stiff_solver(tmp_path):
     result = fit_relaxing(tmp_path, 1e5, "sampler.warmup=100", "sampler.draws=400", "sampler.starts=2")
     assert_finds_the_true_level(result)
-    assert "Kvaerno5" in result.record["solver"]
+    assert result.record["solver_method"] == "stiff"
 
 
 @pytest.mark.slow
