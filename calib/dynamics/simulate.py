@@ -131,13 +131,24 @@ def solve_draws(
         walk_paths = {name: walk.steps[group] @ walk.basis.T for name, walk in walks.items()}
         rows = np.hstack([inputs[group], *(pad(path.T, points).T for path in walk_paths.values())])
         solution = solve_with(first_solver, rows)
-        if not is_stiff and np.mean(solution.ok) < 0.5:
-            second_try = solve_with(stiff_solver, rows)
-            if np.sum(second_try.ok) > np.sum(solution.ok):
-                solution = second_try
+        # A draw is undefined only if the stiff solver fails too. The priors may be stiff where the posterior is not.
+        failed = np.flatnonzero(~solution.ok)
+        if len(failed) and not is_stiff:
+            solution = _with_second_try(solution, failed, solve_with(stiff_solver, rows[failed]))
         group_constants = {name: values[group] for name, values in constants.items()}
         group_tables = {**study.tables, **walk_paths}
         yield Paths(system, group_constants, group_tables, solution, times, study.widths[:length], refinement)
+
+
+def _with_second_try(solution: Solution, retried: np.ndarray, second_try: Solution) -> Solution:
+    """Return the solution with each of the `retried` draws replaced, if its second try succeeded."""
+
+    def merged(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        result = first.copy()
+        result[retried[second_try.ok]] = second[second_try.ok]
+        return result
+
+    return jax.tree.map(merged, solution, second_try)
 
 
 def _walks(study: Study, draws: Draws) -> dict[str, _Walk]:

@@ -8,7 +8,7 @@ import numpy as np
 from calib.config.schema import Sampler
 from calib.dynamics.solve import Solver
 from calib.inference.monitor import Assessed, Monitor
-from calib.inference.solver_choice import MAX_SHIFT, SolverChoice
+from calib.inference.solver_choice import SolverChoice
 from calib.posterior.posterior import BATCH_SIZE, Posterior
 from calib.progress import Progress
 from calib.sampling.checkpoint import Checkpoint
@@ -68,7 +68,7 @@ def sample_accurately(
         near_modes = np.array(
             [draw_near_mode(target, start.modes[i % len(start.modes)], rng) for i in range(BATCH_SIZE)]
         )
-        solver_changed = choice.revise(near_modes, only_finer=only_finer)
+        solver_changed = choice.revise(near_modes, only_finer=only_finer, target=target)
         only_finer = True
         if solver_changed:
             continue
@@ -78,7 +78,6 @@ def sample_accurately(
 
         progress.begin("Checking the draws")
         positions = drawn.transitions.position.reshape(-1, target.size)
-        probes = positions[np.linspace(0, len(positions) - 1, 2 * BATCH_SIZE).astype(int)]
-        shift = choice.shift(probes)
-        if shift <= MAX_SHIFT or not choice.revise(probes, only_finer=True):
+        shift, solver_changed = choice.verify(positions, target)
+        if not solver_changed:
             return Sampled(start, drawn, shift, start.monitor.assess(drawn.transitions.position))

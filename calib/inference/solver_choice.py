@@ -1,15 +1,18 @@
 """Choose the cheapest ODE solver whose error does not move the posterior, judged against an adaptive reference."""
 
+from collections.abc import Iterator
 from functools import partial
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from calib.config import schema
 from calib.dynamics.solve import Solver, Tableau
+from calib.inference import tails
 from calib.jit.compiler import run_in_threads
-from calib.posterior.posterior import Pointwise, Positions, Posterior
+from calib.posterior.posterior import BATCH_SIZE, Pointwise, Positions, Posterior
+from calib.sampling.target import Target
 
 MAX_SHIFT = 0.05
 """The most that solver error may move a posterior mean, in posterior standard deviations."""
@@ -23,29 +26,61 @@ _FIXED_STEP_SOLVERS: tuple[tuple[Tableau, int], ...] = (
     *(("Tsit5", substeps) for substeps in (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)),
 )
 """Each one's tableau and its number of steps in an interval of the grid, from the cheapest up."""
+_ADAPTIVE_EFFORTS = ((1e-4, 16), (1e-5, 16), (1e-6, 4), (1e-7, 1), (1e-8, 1))
+"""Each adaptive solver's tolerance and its longest step, from the cheapest up."""
+
+_MAX_SMALL_STATES = 24
+"""With more states than this, the stiff solver's linear algebra makes its steps far dearer than explicit ones."""
+_MAX_SMALL_SUBSTEPS = 8
+"""In a small model, adaptive steps are cheaper than more fixed steps than this."""
 
 _REFERENCE_RTOL = 1e-9
 _REFERENCE_TIGHTENING = 10
 """The reference's tolerance is also at least this many times tighter than the run's own."""
 
 # Errors in the expected observations, relative to the greatest value of their series.
+_STABLE_TOLERANCE = 0.25
 _ROUGH_TOLERANCE = 0.01
 _CLOSE_TOLERANCE = 0.003
 _BEST_FITTING_DRAWS = 8
+_NEARLY_ALL = 0.9
+
+_Method = Literal["adaptive", "stiff"]
+
+
+class Verification(NamedTuple):
+    """The result of checking a solver at the draws that were made with it."""
+
+    shift: float
+    """See `SolverChoice.shift`. It is infinite if the solver has cut off a tail."""
+    has_changed: bool
+    """Whether a better solver has been chosen, with which sampling must start again."""
+
+
+class _Tails(NamedTuple):
+    """Points beyond the edges of a sample, and the true density there."""
+
+    probes: tails.Probes
+    densities: tails.LogDensities
 
 
 class SolverChoice:
     """The choice of a solver, which is revised as more is learned of where the posterior lies.
 
-    At first, `solver` is one that is roughly right at most of the `prior` draws. It serves to search for the modes.
+    At first, `solver` is one that serves at nearly all of the `prior` draws, for the search for the modes.
     """
 
     def __init__(self, posterior: Posterior, settings: schema.Solver, prior: Positions) -> None:
         self.posterior = posterior
         self._settings = settings
-        self._reference_method: Literal["adaptive", "stiff"] = "stiff" if settings.method == "stiff" else "adaptive"
+        self._is_small = len(posterior.design.dynamics.states) <= _MAX_SMALL_STATES
+        self._reference_method: _Method = "stiff" if self._is_small or settings.method == "stiff" else "adaptive"
+
+        most_substeps = _MAX_SMALL_SUBSTEPS if self._is_small and settings.method == "auto" else np.inf
         self._fixed_step_solvers = [
-            Solver("fixed", substeps, settings.rtol, tableau) for tableau, substeps in _FIXED_STEP_SOLVERS
+            Solver("fixed", substeps, settings.rtol, tableau)
+            for tableau, substeps in _FIXED_STEP_SOLVERS
+            if substeps <= most_substeps
         ]
 
         is_left_open = settings.method in ("auto", "fixed") and not settings.substeps
@@ -56,21 +91,29 @@ class SolverChoice:
             method = "fixed" if settings.method == "auto" else settings.method
             self.solver = Solver(method, settings.substeps or 1, settings.rtol)
 
-    def revise(self, positions: Positions, *, only_finer: bool) -> bool:
-        """Choose again, at `positions` in the posterior. Return whether the choice has changed."""
+    def revise(self, positions: Positions, *, only_finer: bool, target: Target | None = None) -> bool:
+        """Choose again, at `positions` in the posterior. Return whether the choice has changed.
+
+        `target` is the density with the present solver. If it is given, points beyond the positions are probed too.
+        """
         if not self._is_automatic:
             return False
-        previous = self.solver
-        reference = self._reference(positions)
+        return self._choose(positions, self._tails(positions, target) if target else None, only_finer=only_finer)
 
-        candidates = self._fixed_step_solvers
-        if only_finer:
-            if previous not in candidates:
-                return False
-            candidates = candidates[candidates.index(previous) :]
+    def verify(self, positions: Positions, target: Target) -> Verification:
+        """Check the solver at and beyond all the draws that were made with it, and choose a better one if it fails.
 
-        self.solver = self._cheapest_accurate(candidates, positions, reference)
-        return self.solver != previous
+        `target` is the density with the present solver.
+        """
+        if self.posterior.design.dynamics.discrete:
+            return Verification(shift=0.0, has_changed=False)
+        typical = positions[np.linspace(0, len(positions) - 1, 2 * BATCH_SIZE).astype(int)]
+        beyond = self._tails(positions, target)
+        shift = self.shift(typical)
+        if shift <= MAX_SHIFT and self._cuts_off(self.solver, beyond):
+            shift = np.inf
+        has_changed = shift > MAX_SHIFT and self._is_automatic and self._choose(typical, beyond, only_finer=True)
+        return Verification(shift, has_changed)
 
     def shift(self, positions: Positions) -> float:
         """Return how far the chosen solver's error could move a posterior mean, in posterior standard deviations."""
@@ -79,73 +122,114 @@ class SolverChoice:
         return self._shift_of(self.solver, positions, self._reference(positions))
 
     def _first_choice(self, prior: Positions) -> Solver:
-        """Choose the cheapest solver that is roughly right at the prior draws, and close at those that fit best.
+        """Choose the cheapest solver that serves over the prior, and is close at the draws that fit best.
 
-        Such a solver is likely to be kept, so that no second gradient is compiled. Failing that, roughly right will do.
+        Such a solver is likely to be kept, so that no second gradient is compiled. Failing that, it need not be close.
         """
         # The first two solvers cover both tableaus. Their programs are compiled while the reference is computed.
         compile_jobs = [partial(self._pointwise, solver, prior[:1]) for solver in self._fixed_step_solvers[:2]]
         reference, *_ = run_in_threads(partial(self._reference, prior), *compile_jobs)
         best_fitting = np.argsort(-_total_log_likelihood(reference))[:_BEST_FITTING_DRAWS]
 
-        roughly_right = []
+        serving = []
         for solver in self._fixed_step_solvers:
-            if not self._is_roughly_right(solver, prior, reference):
+            errors = _relative_errors(self._pointwise(solver, prior), reference)
+            if not _serves(errors, reference):
                 continue
-            is_close = self._is_within(_CLOSE_TOLERANCE, solver, prior, reference)
-            if is_close[best_fitting].mean() >= 0.5:
+            if np.mean(errors[best_fitting] <= _CLOSE_TOLERANCE) >= 0.5:
                 return solver
-            roughly_right.append(solver)
-        return roughly_right[0] if roughly_right else self._fallback(looks_stiff=True)
+            serving.append(solver)
+        if serving:
+            return serving[0]
 
-    def _cheapest_accurate(self, candidates: list[Solver], positions: Positions, reference: list[Pointwise]) -> Solver:
-        """Return the first of the candidates that is accurate enough, or else the fallback."""
-        for solver in candidates:
-            if self._shift_of(solver, positions, reference) < _TARGET_SHIFT:
+        adaptive_solvers = self._adaptive_solvers("stiff")
+        for solver in adaptive_solvers:
+            errors = _relative_errors(self._pointwise(solver, prior), reference)
+            if _share_within(_ROUGH_TOLERANCE, errors, reference) >= 0.5:
                 return solver
-        # Fixed steps that are stable but not accurate point to a kink in the rates, not to stiffness.
-        is_stable = self._is_roughly_right(candidates[-1], positions, reference)
-        return self._fallback(looks_stiff=not is_stable)
+        return (adaptive_solvers or self._fixed_step_solvers)[-1]
 
-    def _fallback(self, *, looks_stiff: bool) -> Solver:
-        """Return the solver to use when no number of fixed steps is good enough."""
+    def _choose(self, positions: Positions, beyond: _Tails | None, *, only_finer: bool) -> bool:
+        """Take the first candidate that is accurate enough, or else the last. Return whether that is a change."""
+        previous = self.solver
+        reference = self._reference(positions)
+        for solver in self._candidates(positions, reference, beyond, only_finer=only_finer):
+            self.solver = solver
+            if self._shift_of(solver, positions, reference) < _TARGET_SHIFT and not self._cuts_off(solver, beyond):
+                break
+        return self.solver != previous
+
+    def _candidates(
+        self, positions: Positions, reference: list[Pointwise], beyond: _Tails | None, *, only_finer: bool
+    ) -> Iterator[Solver]:
+        """Yield the solvers that may replace the present one, from the cheapest up."""
+        present = self.solver
+        fixed = self._fixed_step_solvers
+        # A small model keeps to adaptive steps once it needs them anywhere. They cost it little, and a search with
+        # fixed steps could lose a mode.
+        if not only_finer and not (present.is_adaptive and self._is_small):
+            yield from fixed
+        elif present in fixed:
+            yield from fixed[fixed.index(present) :]
+        else:
+            yield present
+
+        if present.method == "fixed":
+            # Fixed steps that are stable but not accurate point to a kink in the rates, not to stiffness.
+            errors = _relative_errors(self._pointwise(fixed[-1], positions), reference)
+            is_stable = _share_within(_ROUGH_TOLERANCE, errors, reference) == 1
+            if is_stable and not self._cuts_off(fixed[-1], beyond):
+                yield from self._adaptive_solvers("adaptive")
+        elif present.method == "adaptive":
+            yield from (solver for solver in self._adaptive_solvers("adaptive") if solver.rtol < present.rtol)
+
+        loosest_rtol = present.rtol if present.method == "stiff" else np.inf
+        yield from (solver for solver in self._adaptive_solvers("stiff") if solver.rtol <= loosest_rtol)
+
+    def _adaptive_solvers(self, method: _Method) -> list[Solver]:
+        """Return the solvers of one method that the run allows, from the cheapest up."""
         if self._settings.method == "fixed":
-            return self._fixed_step_solvers[-1]
-        if looks_stiff or self._reference_method == "stiff":
-            return Solver("stiff", rtol=self._settings.rtol)
-        return Solver("adaptive", rtol=self._settings.rtol)
+            return []
+        if "rtol" in self._settings.model_fields_set:
+            return [Solver(method, rtol=self._settings.rtol)]
+        # The explicit method's interpolant is too rough for long steps to pay.
+        return [
+            Solver(method, rtol=rtol, longest_step=longest_step if method == "stiff" else 1)
+            for rtol, longest_step in _ADAPTIVE_EFFORTS
+        ]
 
     def _reference(self, positions: Positions) -> list[Pointwise]:
         """Return the reference solver's results.
 
-        If it fails at most positions and the stiff solver does better, the stiff solver is the reference from then on.
+        If the explicit one often fails and the stiff solver does better, that is the reference from then on.
         """
         rtol = min(_REFERENCE_RTOL, self._settings.rtol / _REFERENCE_TIGHTENING)
-        results = self._pointwise(Solver(self._reference_method, rtol=rtol), positions)
-        if self._reference_method == "adaptive" and _is_solved(results).mean() < 0.5:
+        method = "stiff" if self.posterior.design.solver.method == "stiff" else self._reference_method
+        results = self._pointwise(Solver(method, rtol=rtol), positions)
+        if method == "adaptive" and _is_solved(results).mean() < _NEARLY_ALL:
             stiff_results = self._pointwise(Solver("stiff", rtol=rtol), positions)
             if _is_solved(stiff_results).sum() > _is_solved(results).sum():
                 self._reference_method = "stiff"
                 return stiff_results
         return results
 
-    def _is_roughly_right(self, solver: Solver, positions: Positions, reference: list[Pointwise]) -> bool:
-        """Return whether a solver is roughly right at half, or more, of the positions that the reference can solve."""
-        is_within = self._is_within(_ROUGH_TOLERANCE, solver, positions, reference)
-        return bool(is_within.sum() >= 0.5 * _is_solved(reference).sum())
+    def _tails(self, positions: Positions, target: Target) -> _Tails:
+        """Find the density at points beyond the edges of `positions`."""
+        probes = tails.probes_beyond(positions)
+        by_probe = probes.shape[:2]
+        points = probes.reshape(-1, target.size)
+        potential = np.reshape([target.potential(point) for point in points], by_probe)
+        log_prior = tails.log_prior_from(potential, self._log_likelihood_at(self.solver, probes))
+        reference = _total_log_likelihood(self._reference(points)).reshape(by_probe)
+        return _Tails(probes, tails.LogDensities(log_prior, reference))
 
-    def _is_within(
-        self, tolerance: float, solver: Solver, positions: Positions, reference: list[Pointwise]
-    ) -> Bool[np.ndarray, " draw"]:
-        """Return, for each position, whether every error is within `tolerance` times its series' greatest value."""
-        results = self._pointwise(solver, positions)
-        by_series = []
-        with np.errstate(all="ignore"):
-            for series, reference_series in zip(results, reference, strict=True):
-                greatest_error = np.abs(series.mean - reference_series.mean).max(axis=1)
-                greatest_value = np.abs(reference_series.mean).max(axis=1)
-                by_series.append(greatest_error <= tolerance * greatest_value)
-        return np.all(by_series, axis=0)
+    def _cuts_off(self, solver: Solver, beyond: _Tails | None) -> bool:
+        """Return whether a solver would cut off a tail of the posterior."""
+        return beyond is not None and tails.is_cut_off(beyond.densities, self._log_likelihood_at(solver, beyond.probes))
+
+    def _log_likelihood_at(self, solver: Solver, probes: tails.Probes) -> tails.ByProbe:
+        results = self._pointwise(solver, probes.reshape(-1, probes.shape[-1]))
+        return _total_log_likelihood(results).reshape(probes.shape[:2])
 
     def _shift_of(self, solver: Solver, positions: Positions, reference: list[Pointwise]) -> float:
         """Return the standard deviation of a solver's error in the log likelihood.
@@ -156,15 +240,39 @@ class SolverChoice:
         results = self._pointwise(solver, positions)
         with np.errstate(all="ignore"):
             errors = _total_log_likelihood(results) - _total_log_likelihood(reference)
-        return float(errors.std()) if np.isfinite(errors).all() else np.inf
+            return float(errors.std()) if np.isfinite(errors).all() else np.inf
 
     def _pointwise(self, solver: Solver, positions: Positions) -> list[Pointwise]:
         return self.posterior.with_solver(solver).pointwise(positions)
 
 
+def _serves(errors: Float[np.ndarray, " draw"], reference: list[Pointwise]) -> bool:
+    """Return whether a solver is stable at nearly all the draws that can be solved, and roughly right at half."""
+    is_stable = _share_within(_STABLE_TOLERANCE, errors, reference) >= _NEARLY_ALL
+    return is_stable and _share_within(_ROUGH_TOLERANCE, errors, reference) >= 0.5
+
+
+def _share_within(tolerance: float, errors: Float[np.ndarray, " draw"], reference: list[Pointwise]) -> float:
+    """Return the share of the draws that can be solved at which the error is within `tolerance`."""
+    is_solved = _is_solved(reference)
+    return float(np.mean(errors[is_solved] <= tolerance)) if is_solved.any() else 1.0
+
+
+def _relative_errors(results: list[Pointwise], reference: list[Pointwise]) -> Float[np.ndarray, " draw"]:
+    """Return each position's greatest error in an expected observation, relative to the greatest of its series."""
+    by_series = []
+    with np.errstate(all="ignore"):
+        for series, reference_series in zip(results, reference, strict=True):
+            greatest_error = np.abs(series.mean - reference_series.mean).max(axis=1)
+            greatest_value = np.abs(reference_series.mean).max(axis=1)
+            by_series.append(np.where(greatest_error == 0, 0.0, greatest_error / greatest_value))
+    return np.max(by_series, axis=0)
+
+
 def _total_log_likelihood(results: list[Pointwise]) -> Float[np.ndarray, " draw"]:
     """Sum the log likelihood over all observations of all series."""
-    return np.sum([series.log_likelihood.sum(axis=1) for series in results], axis=0)
+    with np.errstate(all="ignore"):
+        return np.sum([series.log_likelihood.sum(axis=1) for series in results], axis=0)
 
 
 def _is_solved(results: list[Pointwise]) -> Bool[np.ndarray, " draw"]:
