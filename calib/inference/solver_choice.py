@@ -11,6 +11,7 @@ from calib.config import schema
 from calib.dynamics.solve import Solver, Tableau
 from calib.inference import tails
 from calib.jit.compiler import run_in_threads
+from calib.posterior.joint import JointPosterior
 from calib.posterior.posterior import BATCH_SIZE, Pointwise, Positions, Posterior
 from calib.sampling.target import Target
 
@@ -31,8 +32,10 @@ _ADAPTIVE_EFFORTS = ((1e-4, 16), (1e-5, 16), (1e-6, 4), (1e-7, 1), (1e-8, 1))
 
 _MAX_SMALL_STATES = 24
 """With more states than this, the stiff solver's linear algebra makes its steps far dearer than explicit ones."""
-_MAX_SMALL_SUBSTEPS = 8
-"""In a small model, adaptive steps are cheaper than more fixed steps than this."""
+_MAX_SMALL_SUBSTEPS = 2
+"""In a small model, adaptive steps are about as cheap as more fixed steps than this, and often far cheaper."""
+_STIFFNESS_TEST = Solver("fixed", 8)
+"""A model counts as stiff where this solver is unstable."""
 
 _REFERENCE_RTOL = 1e-9
 _REFERENCE_TIGHTENING = 10
@@ -75,8 +78,11 @@ class SolverChoice:
         self._settings = settings
         self._is_small = len(posterior.design.dynamics.states) <= _MAX_SMALL_STATES
         self._reference_method: _Method = "stiff" if self._is_small or settings.method == "stiff" else "adaptive"
+        self._is_prior_stiff = False
 
-        most_substeps = _MAX_SMALL_SUBSTEPS if self._is_small and settings.method == "auto" else np.inf
+        # With fixed steps, the places of a joint fit are solved side by side, which makes more of them worth while.
+        prefers_adaptive = self._is_small and settings.method == "auto" and not isinstance(posterior, JointPosterior)
+        most_substeps = _MAX_SMALL_SUBSTEPS if prefers_adaptive else np.inf
         self._fixed_step_solvers = [
             Solver("fixed", substeps, settings.rtol, tableau)
             for tableau, substeps in _FIXED_STEP_SOLVERS
@@ -142,6 +148,8 @@ class SolverChoice:
         if serving:
             return serving[0]
 
+        errors = _relative_errors(self._pointwise(_STIFFNESS_TEST, prior), reference)
+        self._is_prior_stiff = not _serves(errors, reference)
         adaptive_solvers = self._adaptive_solvers("stiff")
         for solver in adaptive_solvers:
             errors = _relative_errors(self._pointwise(solver, prior), reference)
@@ -165,9 +173,9 @@ class SolverChoice:
         """Yield the solvers that may replace the present one, from the cheapest up."""
         present = self.solver
         fixed = self._fixed_step_solvers
-        # A small model keeps to adaptive steps once it needs them anywhere. They cost it little, and a search with
-        # fixed steps could lose a mode.
-        if not only_finer and not (present.is_adaptive and self._is_small):
+        # Under a stiff prior, a search with fixed steps could lose a mode. The stiff solver costs a small model little.
+        keeps_stiff_solver = present.method == "stiff" and self._is_prior_stiff and self._is_small
+        if not only_finer and not keeps_stiff_solver:
             yield from fixed
         elif present in fixed:
             yield from fixed[fixed.index(present) :]
@@ -175,10 +183,10 @@ class SolverChoice:
             yield present
 
         if present.method == "fixed":
-            # Fixed steps that are stable but not accurate point to a kink in the rates, not to stiffness.
-            errors = _relative_errors(self._pointwise(fixed[-1], positions), reference)
-            is_stable = _share_within(_ROUGH_TOLERANCE, errors, reference) == 1
-            if is_stable and not self._cuts_off(fixed[-1], beyond):
+            # Fixed steps that are stable but not accurate point to a kink or a fast spell, not to stiffness.
+            finest = max(_STIFFNESS_TEST, fixed[-1], key=lambda solver: solver.substeps)
+            errors = _relative_errors(self._pointwise(finest, positions), reference)
+            if _share_within(_STABLE_TOLERANCE, errors, reference) == 1:
                 yield from self._adaptive_solvers("adaptive")
         elif present.method == "adaptive":
             yield from (solver for solver in self._adaptive_solvers("adaptive") if solver.rtol < present.rtol)
