@@ -42,7 +42,7 @@ def check_sampling(fit: Fit, settings: Sampler) -> Iterator[Finding]:
     """Run every diagnostic of the sampler and the solver."""
     yield from _check_r_hat(fit)
     yield from _check_ess(fit, settings)
-    yield from _check_divergences(fit)
+    yield from _check_divergences(fit, settings)
     yield from check_modes(fit)
     yield from _check_solver(fit)
     yield from _check_tree_depth(fit, settings)
@@ -59,7 +59,7 @@ def _check_r_hat(fit: Fit) -> Iterator[Finding]:
             "r_hat",
             "fail",
             f"The chains have not converged for {listing(unmixed)}: R-hat is up to {r_hat:.3f}, and must be at most "
-            f"{MAX_R_HAT}. {_CONVERGENCE_ADVICE[fit.sample.ended_by]}",
+            f"{MAX_R_HAT}. {_convergence_advice(fit)}",
         )
 
 
@@ -82,8 +82,14 @@ def _check_ess(fit: Fit, settings: Sampler) -> Iterator[Finding]:
         "ess",
         severity,
         f"The effective sample size of {listing(too_low)} is as low as {ess:.0f}, and {requirement}. "
-        f"{_CONVERGENCE_ADVICE[fit.sample.ended_by]}",
+        f"{_convergence_advice(fit)}",
     )
+
+
+def _convergence_advice(fit: Fit) -> str:
+    if not fit.sample.modes.are_weighed:
+        return "The cause is that the posterior has separate modes."
+    return _CONVERGENCE_ADVICE[fit.sample.ended_by]
 
 
 def _with_ess_below(fit: Fit, limit: float) -> list[str]:
@@ -95,7 +101,7 @@ def _with_ess_below(fit: Fit, limit: float) -> list[str]:
     ]
 
 
-def _check_divergences(fit: Fit) -> Iterator[Finding]:
+def _check_divergences(fit: Fit, settings: Sampler) -> Iterator[Finding]:
     """Fail if many transitions diverged. Give a note if only a few did."""
     transitions = fit.sample.transitions
     divergent_count = int(transitions.diverging.sum())
@@ -109,10 +115,10 @@ def _check_divergences(fit: Fit) -> Iterator[Finding]:
     else:
         severity = "fail"
         consequence = "Part of the posterior may be missing from the draws. "
-        if fit.sample.ended_by == "draws":
-            consequence += "Remove draws from [sampler], so that the sampler can restart with smaller steps."
+        if settings.engine == "numpyro":
+            consequence += "Raise target_accept under [sampler], or remove engine."
         else:
-            consequence += "Narrow the priors to plausible values, or reparameterise the model with [coordinates]."
+            consequence += "Narrow the priors to plausible values, or give bounds that keep out impossible ones."
 
     message = f"{divergent_count} of {transitions.diverging.size:,} transitions diverged"
     failed_count = int(transitions.failed.sum())
@@ -125,22 +131,16 @@ def _check_divergences(fit: Fit) -> Iterator[Finding]:
 
 
 def check_modes(fit: Fit) -> Iterator[Finding]:
-    """Fail if the optimiser found several modes, and some chain never visits one of them."""
-    if len(fit.modes) < 2:
+    """Fail if there are several modes, and the draws do not give their shares."""
+    modes = fit.sample.modes
+    if modes.are_weighed or not modes.found:
         return
-    chains = fit.sample.transitions.position
-    visiting_chains = [sum(bool(mode.near(chain).any()) for chain in chains) for mode in fit.modes]
-    if min(visiting_chains) == len(chains):
-        return
-
-    # The message compares the first mode with the least visited one or, if that is the first, with the second.
-    least_visited = int(np.argmin(visiting_chains))
-    difference = _describe_difference(fit, fit.modes[0], fit.modes[max(least_visited, 1)])
     yield Finding(
         "multimodal",
         "fail",
-        f"The posterior has {len(fit.modes)} separate modes ({difference}). The chains do not move between them, so "
-        "their relative probabilities are unknown. Rule out all but one with a prior or a bound, or add data.",
+        f"The posterior has {modes.number} separate modes ({_describe_difference(fit, *modes.found[:2])}). The chains "
+        "do not move freely between them, so their relative probabilities are unknown. Rule out all but one with a "
+        "prior or a bound, or add data.",
     )
 
 
@@ -183,8 +183,7 @@ def _check_tree_depth(fit: Fit, settings: Sampler) -> Iterator[Finding]:
             "tree_depth",
             "note",
             f"{share:.0%} of the transitions reached the maximum tree depth. That makes sampling slow, but not wrong. "
-            "Some parameters are strongly correlated: to speed it up, narrow their priors or reparameterise the model "
-            "with [coordinates].",
+            "Some parameters are strongly correlated: to speed it up, narrow their priors, or fix one of them.",
         )
 
 

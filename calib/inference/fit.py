@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from calib.dynamics.solve import Solver
 from calib.errors import InputError
-from calib.inference.accurate_sampling import Start, sample_accurately
+from calib.inference.accurate_sampling import SEARCH_SHARE, Start, sample_accurately
 from calib.inference.monitor import Assessment, StudyMonitor
 from calib.inference.solver_choice import SolverChoice
 from calib.inference.whitening import target_for, whiten_walks
@@ -17,17 +17,15 @@ from calib.model.system import Draws
 from calib.posterior.design import split_study
 from calib.posterior.posterior import BATCH_SIZE, Pointwise, Positions, Posterior
 from calib.progress import Progress
-from calib.sampling.budget import working_time
+from calib.sampling.budget import Budget
 from calib.sampling.checkpoint import Checkpoint
 from calib.sampling.diagnostics import Convergence
+from calib.sampling.mode_search import CANDIDATES_PER_START, search_modes
 from calib.sampling.sampler import Sample
 from calib.sampling.target import Target
 from calib.sampling.warm_start import Mode, find_modes
 from calib.study.observed import ObservedSeries
 from calib.study.study import Study
-
-_CANDIDATES_PER_START = 16
-"""The optimiser's starting points are first chosen from among this many prior draws each."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +34,6 @@ class Fit:
 
     posterior: Posterior
     sample: Sample
-    modes: list[Mode]
     solver_shift: float
     """How far solver error could move a posterior mean, in posterior standard deviations."""
     quantities: dict[str, np.ndarray]
@@ -65,23 +62,22 @@ def fit(
 
     With `parameters_only`, no output is computed, and only the estimated parameters must converge.
     """
-    began = working_time()
     settings = study.run.settings
+    budget = Budget.starting_now(settings.sampler)
     progress.begin("Compiling the model")
     posterior = Posterior(*split_study(study, prior))
     candidates = finite_positions(posterior, prior)
 
     choice = SolverChoice(posterior, settings.solver, candidates[:BATCH_SIZE])
     starter = _StudyStarter(study, posterior, candidates, parameters_only, progress)
-    sampled = sample_accurately(starter, choice, settings.sampler, progress, checkpoint)
+    sampled = sample_accurately(starter, choice, settings.sampler, progress, checkpoint, budget)
     return Fit(
         posterior=sampled.start.posterior,
         sample=sampled.sample,
-        modes=sampled.start.modes,
         solver_shift=sampled.solver_shift,
         quantities=sampled.assessment.quantities,
         convergence=sampled.assessment.convergence,
-        seconds=sampled.sample.finished_at - began,
+        seconds=sampled.sample.finished_at - budget.began_at,
     )
 
 
@@ -97,7 +93,7 @@ class _StudyStarter:
     parameters_only: bool
     progress: Progress
 
-    def start(self, solver: Solver, rng: np.random.Generator) -> Start[Assessment]:
+    def start(self, solver: Solver, rng: np.random.Generator, budget: Budget) -> Start[Assessment]:
         """Compile the posterior with this solver, whiten its random walks, and find its modes."""
         posterior = self.posterior.with_solver(solver)
         compile_gradient = partial(target_for, posterior)
@@ -106,7 +102,9 @@ class _StudyStarter:
         posterior = whiten_walks(posterior, self.candidates)
         target = target_for(posterior)
         self.progress.begin("Finding the mode")
-        modes = require_modes(self.study, posterior, target, self.candidates, rng)
+        modes = search_modes(target, self.candidates, self.study.run.settings.sampler.starts, rng, budget)
+        if not modes:
+            raise InputError(_why_no_start(self.study, posterior, self.candidates[:BATCH_SIZE]))
         return Start(posterior, target, modes, self._monitor(posterior))
 
     def _monitor(self, posterior: Posterior) -> StudyMonitor:
@@ -128,11 +126,12 @@ def finite_positions(posterior: Posterior, draws: Draws) -> Positions:
 def require_modes(
     study: Study, posterior: Posterior, target: Target, candidates: Positions, rng: np.random.Generator
 ) -> list[Mode]:
-    """Find the posterior's modes. If no candidate has a finite density, raise an `InputError` that says why."""
-    starts = study.run.settings.sampler.starts
-    modes = find_modes(target, candidates[: _CANDIDATES_PER_START * starts], starts, rng)
+    """Find the main modes, from one batch of starts. If none has a finite density, raise an `InputError`."""
+    settings = study.run.settings.sampler
+    budget = Budget.starting_now(settings).part(SEARCH_SHARE)
+    modes = find_modes(target, candidates[: CANDIDATES_PER_START * settings.starts], settings.starts, rng, budget)
     if not modes:
-        modes = find_modes(target, candidates, starts, rng)
+        modes = find_modes(target, candidates, settings.starts, rng, budget)
     if not modes:
         raise InputError(_why_no_start(study, posterior, candidates[:BATCH_SIZE]))
     return modes

@@ -28,11 +28,12 @@ from calib.posterior.posterior import BATCH_SIZE, Positions, Posterior
 from calib.posterior.prior_draws import draw_prior
 from calib.posterior.transform import unconstrain
 from calib.progress import Progress
-from calib.sampling.budget import working_time
+from calib.sampling.budget import Budget
 from calib.sampling.checkpoint import Checkpoint
 from calib.sampling.diagnostics import Convergence
 from calib.sampling.target import Density, Target
-from calib.sampling.warm_start import Mode, draw_near_mode, find_modes
+from calib.sampling.warm_start import Mode, draw_near_mode
+from calib.sampling.mode_search import search_modes
 from calib.study.random_streams import Stream, generator
 from calib.study.study import Study
 
@@ -127,23 +128,22 @@ def fit_jointly(
     checkpoint: Checkpoint | None = None,
 ) -> JointFit:
     """Sample the joint posterior of the places, each of which has its study and its separate optimum."""
-    began = working_time()
     first_study = next(iter(studies.values()))
     settings = first_study.run.settings
+    budget = Budget.starting_now(settings.sampler)
     rng = generator(settings.sampler.seed, Stream.JOINT_STARTS)
     candidates = _starting_points(joint, optima, first_study.system, rng)
 
     choice = SolverChoice(joint, settings.solver, candidates)
     starter = _JointStarter(studies, joint, candidates, progress)
-    sampled = sample_accurately(starter, choice, settings.sampler, progress, checkpoint)
+    sampled = sample_accurately(starter, choice, settings.sampler, progress, checkpoint, budget)
     whole = Fit(
         posterior=sampled.start.posterior,
         sample=sampled.sample,
-        modes=sampled.start.modes,
         solver_shift=sampled.solver_shift,
         quantities={},
         convergence=labelled_convergence(joint, sampled.assessment),
-        seconds=sampled.sample.finished_at - began,
+        seconds=sampled.sample.finished_at - budget.began_at,
     )
     return JointFit(joint, whole, sampled.assessment)
 
@@ -157,7 +157,7 @@ class _JointStarter:
     candidates: Positions
     progress: Progress
 
-    def start(self, solver: Solver, rng: np.random.Generator) -> Start[dict[str, Assessment]]:
+    def start(self, solver: Solver, rng: np.random.Generator, budget: Budget) -> Start[dict[str, Assessment]]:
         """Compile the joint posterior with this solver, and find its modes."""
         run = next(iter(self.studies.values())).run
         self.progress.begin("Compiling the joint model")
@@ -165,7 +165,7 @@ class _JointStarter:
         target = Target(Density(joint_potential, posterior.structure), posterior.arrays, posterior.design.size)
 
         self.progress.begin("Finding the joint mode")
-        modes = find_modes(target, self.candidates, run.settings.sampler.starts, rng)
+        modes = search_modes(target, self.candidates, run.settings.sampler.starts, rng, budget)
         if not modes:
             raise InputError(
                 f"{run.files.run_name}: [pool]: no values of the common parameters were found that are possible in "

@@ -45,6 +45,10 @@ class Budget:
         """Return a budget that starts now, with this fraction of the time that is left."""
         return Budget(working_time(), fraction * self.left)
 
+    def first(self, fraction: float) -> "Budget":
+        """Return the first part of this budget."""
+        return Budget(self.began_at, fraction * self.seconds)
+
     def after_spending(self, seconds: float) -> "Budget":
         """Return this budget as it would be if `seconds` of it had been used by now."""
         return Budget(working_time() - seconds, self.seconds)

@@ -1,6 +1,6 @@
 """Run several chains at once: each on a thread of its own, or in lockstep on one or more devices."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, Self
 
@@ -12,15 +12,14 @@ from calib.sampling import dual_averaging
 from calib.sampling.kernel import (
     MAX_DRAWS_PER_CALL,
     Chain,
+    Kernel,
     Transitions,
     Tuning,
     columns_for,
     draw_range,
-    run_nuts,
-    run_nuts_in_lockstep,
+    run_in_lockstep,
     unpack_rows,
 )
-from calib.sampling.target import Target
 
 
 class _Worker(NamedTuple):
@@ -40,22 +39,23 @@ class ChainRunner:
     the CPU. XLA releases the GIL, so the threads run in parallel.
     """
 
-    def __init__(self, target: Target, chains: Chain, tuning: Tuning, devices: Sequence[Any] = ()) -> None:
-        def worker(function: Callable[..., Any], chain_indices: Any, device: Any) -> _Worker:
-            data = on_device(target.data, device)
+    def __init__(self, kernel: Kernel, chains: Chain, tuning: Tuning, devices: Sequence[Any] = ()) -> None:
+        def worker(function: Callable[..., Any], structure: Hashable, chain_indices: Any, device: Any) -> _Worker:
+            data = on_device(kernel.data, device)
             example = (_select_chains(chains, chain_indices), tuning, draw_range(draws_before=0, count=0), data)
-            program = compiled(function, target.density, *example, device=device)
+            program = compiled(function, structure, *example, device=device)
             return _Worker(chain_indices=chain_indices, program=program, data=data)
 
-        chain_count = len(chains.seed)
+        chain_count, size = chains.position.shape
         if devices:
             groups = np.array_split(np.arange(chain_count), min(len(devices), chain_count))
             self._workers = [
-                worker(run_nuts_in_lockstep, group, device) for group, device in zip(groups, devices, strict=False)
+                worker(run_in_lockstep, (kernel.run, kernel.density), group, device)
+                for group, device in zip(groups, devices, strict=False)
             ]
         else:
-            self._workers = [worker(run_nuts, index, None) for index in range(chain_count)]
-        self._columns = columns_for(target.size)
+            self._workers = [worker(kernel.run, kernel.density, index, None) for index in range(chain_count)]
+        self._columns = columns_for(size)
         self._pool = ThreadPoolExecutor(len(self._workers))
 
     def __enter__(self) -> Self:

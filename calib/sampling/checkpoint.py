@@ -15,42 +15,11 @@ import numpy as np
 
 from calib.config.files import display_path
 from calib.errors import InputError, listing
-from calib.sampling.chains import concatenate_draws
-from calib.sampling.kernel import Chain, Transitions
-from calib.sampling.state import SamplerPhase, State
+from calib.sampling.state import State
+from calib.sampling.stored_state import restore_state, state_arrays, state_header
 from calib.sampling.target import Target
 
-FORMAT = 1
-
-# Each table maps a field in memory to its name in the file. The names on the right are part of the format.
-_STATE_KEYS = {
-    "step_size": "step_size",
-    "target_accept": "target_accept",
-    "plan": "plan",
-    "draws_in_phase": "done",
-    "draws_since_start": "age",
-    "spent": "spent",
-    "gradients": "gradients",
-    "seconds": "seconds",
-    "retuned": "relearned",
-    "ended_by": "ended_by",
-}
-_CHAIN_ARRAYS = {
-    "position": "chains.position",
-    "seed": "chains.seed",
-    "averaging": "chains.averaging",
-}
-_TRANSITION_ARRAYS = {
-    "position": "made.position",
-    "gradient": "made.gradient",
-    "potential": "made.potential",
-    "energy": "made.energy",
-    "acceptance_rate": "made.acceptance_rate",
-    "n_steps": "made.n_steps",
-    "tree_depth": "made.tree_depth",
-    "diverging": "made.diverging",
-    "failed": "made.failed",
-}
+FORMAT = 2
 
 _MAX_TIME_FRACTION = 0.05
 """Saves are spaced so that writing takes no more than this fraction of the time."""
@@ -68,7 +37,7 @@ class Saved(NamedTuple):
 
     def has_density_of(self, target: Target) -> bool:
         """Return whether `target` has the saved number of unknowns, and the saved potential at each chain."""
-        positions = self.state.chains.position
+        positions = self.state.rounds[-1].position[:, -1]
         if positions.shape[1] != target.size:
             return False
         potentials = [target.potential(position) for position in positions]
@@ -136,10 +105,10 @@ class Checkpoint:
             "format": FORMAT,
             "identity": self._identity,
             "notes": saved.notes,
-            "state": _state_header(saved.state),
+            "state": state_header(saved.state),
         }
         header_bytes = np.frombuffer(json.dumps(header).encode(), np.uint8)
-        arrays = _state_arrays(saved.state) | {"potentials": saved.potentials}
+        arrays = state_arrays(saved.state) | {"potentials": saved.potentials}
         try:
             with self._partial_path.open("wb") as stream:
                 np.savez(stream, allow_pickle=False, header=header_bytes, **arrays)
@@ -159,7 +128,7 @@ class Checkpoint:
             with np.load(self.path, allow_pickle=False) as arrays:
                 header = json.loads(arrays["header"].tobytes())
                 self._check(header)
-                state = _restore_state(header["state"], arrays)
+                state = restore_state(header["state"], arrays)
                 return Saved(notes=header["notes"], state=state, potentials=arrays["potentials"])
         except InputError:
             raise
@@ -187,33 +156,6 @@ class Checkpoint:
                 f"{display_path(self.path)} cannot be resumed, as something has changed since it was saved: "
                 f"{listing(changed)}. Undo that, or leave out --resume to begin again."
             )
-
-
-def _state_header(state: State) -> dict[str, Any]:
-    """Return the parts of the state that go in the JSON header, under their stored names."""
-    header = {stored: getattr(state, field) for field, stored in _STATE_KEYS.items()}
-    header["plan"] = [[phase.kind, phase.length, phase.label] for phase in state.plan]
-    return header
-
-
-def _state_arrays(state: State) -> dict[str, np.ndarray]:
-    """Return the state's arrays, under their stored names."""
-    transitions = concatenate_draws(state.rounds)
-    arrays = {stored: getattr(state.chains, field) for field, stored in _CHAIN_ARRAYS.items()}
-    arrays |= {stored: getattr(transitions, field) for field, stored in _TRANSITION_ARRAYS.items()}
-    arrays["factor"] = state.factor
-    return arrays
-
-
-def _restore_state(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> State:
-    """Rebuild a state from what `_state_header` and `_state_arrays` returned."""
-    fields = {field: header[stored] for field, stored in _STATE_KEYS.items()}
-    fields["plan"] = tuple(
-        SamplerPhase(kind=kind, length=length, label=label) for kind, length, label in header["plan"]
-    )
-    chains = Chain(**{field: arrays[stored] for field, stored in _CHAIN_ARRAYS.items()})
-    transitions = Transitions(**{field: arrays[stored] for field, stored in _TRANSITION_ARRAYS.items()})
-    return State(chains=chains, factor=arrays["factor"], rounds=(transitions,), **fields)
 
 
 def _changed_keys(old: Any, new: Any, path: str) -> list[str]:

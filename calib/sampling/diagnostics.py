@@ -16,6 +16,8 @@ MAX_R_HAT = 1.01
 MIN_ESS = 400
 MAX_DIVERGENT_SHARE = 0.001
 MIN_BFMI = 0.3
+FEWEST_DRAWS = 4
+"""Each chain makes this many draws even if the budget has ended, because the diagnostics need them."""
 
 _TAIL_PROBABILITIES = (0.05, 0.95)
 _ROUNDING_ERROR = 1e-13
@@ -60,6 +62,13 @@ def worst(table: Mapping[str, Convergence]) -> Convergence:
         ess_tail=float(np.nanmin(ess_tail)),
         r_hat=float(np.nanmax(r_hat)),
     )
+
+
+def smallest_ess(draws: Float[np.ndarray, "chain draw unknown"]) -> float:
+    """Return a quick estimate of the smallest effective sample size of any unknown. It is at least 1."""
+    with np.errstate(all="ignore"):
+        by_unknown = array_stats.ess(draws, chain_axis=0, draw_axis=1, method="mean")
+    return max(float(np.nan_to_num(by_unknown).min()), 1.0)
 
 
 def bfmi(energy: ByChain) -> float:

@@ -48,6 +48,14 @@ class Density:
     structure: Hashable
 
 
+class Kernel(NamedTuple):
+    """A way to advance a chain: `run`, which takes the arguments of `run_nuts`, with the density and data for it."""
+
+    run: Callable[..., Any]
+    density: Density
+    data: Any
+
+
 class Chain(NamedTuple):
     """The state of one chain, or of several if each field has a first axis for the chain."""
 
@@ -83,6 +91,13 @@ class Transitions(NamedTuple):
     diverging: Any
     failed: Any
     """Whether the transition diverged at a point with no finite density, such as a failed solve."""
+
+    def last(self, count: int) -> "Transitions":
+        """Return the last `count` draws of each chain."""
+        return Transitions(*(field[:, -count:] for field in self))
+
+    def of_chains(self, chosen: Any) -> "Transitions":
+        return Transitions(*(field[chosen] for field in self))
 
 
 class Columns(NamedTuple):
@@ -125,12 +140,10 @@ def run_nuts(
         key = random.fold(chain.seed, draws[_DRAWS_BEFORE] + row_number)
         tree, depth = nuts.transition(hamiltonian, run.point, step_size, max_depth, key)
 
-        acceptance_rate = tree.acceptance_sum / tree.steps
-        row = _as_row(tree, depth, acceptance_rate)
-        adapted = dual_averaging.update(run.averaging, tuning.target_accept - acceptance_rate)
+        adapted = dual_averaging.update(run.averaging, tuning.target_accept - _acceptance_rate(tree))
         return _Run(
             point=tree.proposal,
-            rows=nuts.set_row(run.rows, row, row_number),
+            rows=nuts.set_row(run.rows, as_row(tree, depth), row_number),
             averaging=jnp.where(tuning.adapting & (row_number > 0), adapted, run.averaging),
         )
 
@@ -140,15 +153,21 @@ def run_nuts(
         gradient=jnp.zeros(size),
         potential=jnp.array(NO_DENSITY, float),
     )
-    empty_rows = jnp.zeros((MAX_DRAWS_PER_CALL + 1, 2 * size + len(_STATISTIC_TYPES)))
-    initial = _Run(point=start, rows=empty_rows, averaging=chain.averaging)
+    initial = _Run(point=start, rows=empty_rows(size), averaging=chain.averaging)
     final = jax.lax.fori_loop(0, draws[_DRAW_COUNT] + 1, draw, initial)
     return final.rows, final.averaging
 
 
-def run_nuts_in_lockstep(density: Density, chains: Chain, tuning: Tuning, draws: Int[Array, "2"], data: Any) -> Any:
-    """Run `run_nuts` for many chains as one vectorised program, which is what a GPU needs."""
-    return jax.vmap(lambda chain: run_nuts(density, chain, tuning, draws, data))(chains)
+def run_in_lockstep(
+    run_and_density: tuple[Callable[..., Any], Density],
+    chains: Chain,
+    tuning: Tuning,
+    draws: Int[Array, "2"],
+    data: Any,
+) -> Any:
+    """Run a kernel for many chains as one vectorised program, which is what a GPU needs."""
+    run, density = run_and_density
+    return jax.vmap(lambda chain: run(density, chain, tuning, draws, data))(chains)
 
 
 def draw_range(*, draws_before: int, count: int) -> Int[np.ndarray, "2"]:
@@ -170,13 +189,18 @@ def unpack_rows(rows: Float[np.ndarray, "chain draw column"], columns: Columns) 
     return Transitions(position=rows[..., columns.position], gradient=rows[..., columns.gradient], **statistics)
 
 
-def _as_row(tree: nuts.Tree, depth: Array, acceptance_rate: Array) -> Float[Array, " column"]:
+def empty_rows(size: int) -> Float[Array, "row column"]:
+    """Return room for the rows of one call, for positions with `size` entries."""
+    return jnp.zeros((MAX_DRAWS_PER_CALL + 1, 2 * size + len(_STATISTIC_TYPES)))
+
+
+def as_row(tree: nuts.Tree, depth: Array) -> Float[Array, " column"]:
     """Pack a finished transition into one row of floats."""
     point = tree.proposal
     statistics = {
         "potential": point.potential,
         "energy": energy(point),
-        "acceptance_rate": acceptance_rate,
+        "acceptance_rate": _acceptance_rate(tree),
         "n_steps": tree.gradients,
         "tree_depth": depth,
         "diverging": tree.energy_error > MAX_ENERGY_ERROR,
@@ -184,3 +208,7 @@ def _as_row(tree: nuts.Tree, depth: Array, acceptance_rate: Array) -> Float[Arra
     }
     scalars = jnp.array([statistics[name] for name in _STATISTIC_TYPES], float)
     return jnp.concatenate([point.position, point.gradient, scalars])
+
+
+def _acceptance_rate(tree: nuts.Tree) -> Array:
+    return tree.acceptance_sum / tree.steps

@@ -34,6 +34,7 @@ def latent_kernel(target: Target, transport: TransportMap, tempering: Tempering)
 
 
 def latent_potential(density: Density, latent: Any, arrays: _LatentData) -> Any:
+    """Return the potential of a latent point: the target's, less the map's log Jacobian, and then tempered."""
     position, log_jacobian = to_position(arrays.transport, latent, jnp)
     potential = density.potential(density.structure, position, arrays.data) - log_jacobian
 
@@ -43,7 +44,14 @@ def latent_potential(density: Density, latent: Any, arrays: _LatentData) -> Any:
     return inverse_temperature * potential + (1 - inverse_temperature) * smooth_excess
 
 
-def from_latent(transitions: Transitions, transport: TransportMap) -> Transitions:
-    """Turn untempered transitions in a latent space into the positions and potentials of the target."""
+def from_latent(transitions: Transitions, transport: TransportMap, tempering: Tempering) -> Transitions:
+    """Give transitions in a latent space the positions and potentials of the target."""
     position, log_jacobian = to_position(transport, transitions.position, np)
-    return transitions._replace(position=position, potential=transitions.potential + log_jacobian)
+    return transitions._replace(position=position, potential=_untemper(transitions.potential, tempering) + log_jacobian)
+
+
+def _untemper(tempered: np.ndarray, tempering: Tempering) -> np.ndarray:
+    """Undo the tempering of `latent_potential`. The excess over the ceiling is the root of a quadratic."""
+    power, ceiling = tempering
+    above = tempered - power * ceiling
+    return ceiling + ((1 + power) * above - (1 - power) * np.sqrt(above**2 + power)) / (2 * power)

@@ -19,8 +19,7 @@ MAX_ENERGY_ERROR = 1000.0
 """A transition diverges when the energy changes by more than this."""
 MAX_HALVINGS = 10
 
-import os
-_TOLERANCE = float(os.environ.get("TOL", 2.0))
+_TOLERANCE = 2.0
 """A step is halved while the energy along it varies by more than this."""
 _SETTLED = 0.05
 """An error that a halving changes by less than this fraction is a jump in the density, which no halving removes."""

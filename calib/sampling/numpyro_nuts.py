@@ -14,25 +14,23 @@ import numpy as np
 from calib.config.schema import Sampler
 from calib.progress import Progress
 from calib.sampling.budget import Budget, working_time
-from calib.sampling.diagnostics import MAX_R_HAT
+from calib.sampling.diagnostics import FEWEST_DRAWS, MAX_R_HAT
 from calib.sampling.kernel import Transitions
 from calib.sampling.numpyro_chain import Draw, NumpyroChain, as_transitions
-from calib.sampling.sampler import ConvergenceMonitor, Sample
+from calib.sampling.sampler import Sample
+from calib.sampling.shares import modes_without_jumps, with_unexplored
+from calib.sampling.task import ConvergenceMonitor
 from calib.sampling.target import Target
-from calib.sampling.warm_start import Mode, draw_near_mode
+from calib.sampling.warm_start import Mode, draw_near_mode, major_modes
+from calib.sampling.warmup import min_draws
 
 NO_CHECKPOINTS = 'With engine = "numpyro" no checkpoint is saved, so the fit starts from the beginning.'
 """What to tell a user who asks to resume."""
 
 _WARMUP_SHARE = 0.7
 """Warm-up is cut short once it has used this much of the budget, so that there is time to draw."""
-_FEWEST_DRAWS = 4
-"""Each chain makes this many draws even if the budget has ended, because the diagnostics need them."""
 _TRIAL_DRAWS = 250
 """The effective sample size is first measured after this many draws in each chain, so that it can be shown."""
-_FIRST_DRAWS_IN_ALL = 4000
-_FIRST_DRAWS_PER_CHAIN = 1000
-"""Convergence is first judged when either this or `_FIRST_DRAWS_IN_ALL` is reached."""
 _ESS_MARGIN = 1.2
 """Further draws aim at this multiple of the effective sample size that was asked for."""
 _EXTENSION_LIMITS = (0.5, 2)
@@ -59,6 +57,7 @@ def sample_with_numpyro(
 ) -> Sample:
     """Draw from `target` within the `budget`, with chains that start spread over its `modes`."""
     progress.begin("Compiling NumPyro's sampler")
+    modes = major_modes(modes)
     starts = [draw_near_mode(target, modes[chain % len(modes)], rng) for chain in range(settings.chains)]
     chains = [NumpyroChain(target, modes[0], settings, start, rng) for start in starts]
 
@@ -78,6 +77,7 @@ def sample_with_numpyro(
         ended_by=ended_by,
         finished_at=working_time(),
         device="cpu",
+        modes=with_unexplored(modes_without_jumps(transitions), modes, modes[1:], transitions.position),
         discarded_draws=len(discarded),
         discarded_divergences=sum(draw.diverging for draw in discarded),
     )
@@ -87,7 +87,7 @@ def _draw(
     chains: Sequence[NumpyroChain], settings: Sampler, monitor: ConvergenceMonitor, progress: Progress, budget: Budget
 ) -> _Drawn:
     """Make the number of draws that the run asks for, or else draw until the chains converge or a budget runs out."""
-    first_draws = max(min(_FIRST_DRAWS_IN_ALL // settings.chains, _FIRST_DRAWS_PER_CHAIN), _FEWEST_DRAWS)
+    first_draws = max(min_draws(settings), FEWEST_DRAWS)
     wanted = settings.draws or min(_TRIAL_DRAWS, first_draws, settings.max_draws)
     made = 0
     ess = None
@@ -95,7 +95,7 @@ def _draw(
         progress.begin("Sampling", (wanted - made) * settings.chains)
         _advance(chains, NumpyroChain.draw, wanted - made, budget, progress, ess)
         for chain in chains:
-            while len(chain.draws) < _FEWEST_DRAWS:
+            while len(chain.draws) < FEWEST_DRAWS:
                 chain.draw()
 
         # When the time runs out, some chains are ahead. All are cut to the length of the shortest.

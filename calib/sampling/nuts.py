@@ -1,8 +1,9 @@
 """Make one transition of the No-U-Turn Sampler (NUTS; Hoffman and Gelman 2014), in JAX.
 
-The trajectory is a binary tree of the steps of `leapfrog.py`. It doubles, forwards or backwards at random, until it makes
-a U-turn, diverges, or has used up its work. The next draw is chosen among its points by multinomial sampling (Betancourt 2017, "A Conceptual
-Introduction to Hamiltonian Monte Carlo"). U-turns are also looked for between neighbouring subtrees, as in Stan.
+The trajectory is a binary tree of the steps of `leapfrog.py`. It doubles, forwards or backwards at random, until it
+makes a U-turn, diverges, or has used up its work. The next draw is chosen among its points by multinomial sampling
+(Betancourt 2017, "A Conceptual Introduction to Hamiltonian Monte Carlo"). U-turns are also looked for between
+neighbouring subtrees, as in Stan.
 
 This is written by hand because NumPyro's tree, with JAX's random numbers, takes longer to compile and to run than a
 small model's gradient does.

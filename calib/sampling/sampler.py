@@ -2,62 +2,43 @@
 
 The sampler works through a plan of phases, in rounds of about a second each. After each round it updates the progress
 bar and offers its state to the checkpoint. At the end of each phase it decides what comes next.
+
+If the search found several modes, each first gets a pilot run (`pilots.py`). With one mode, the dense metric is adapted
+(`warmup.py`), and a map is learned if that is slow (`learning.py`). With several, each gets a map, and the chains jump
+between them (`jumps.py`). `stopping.py` ends the sampling.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Int
 
 from calib.config.schema import Sampler
 from calib.progress import Progress
-from calib.sampling.budget import working_time
+from calib.sampling import learning, pilots, warmup
+from calib.sampling.budget import Budget, working_time
 from calib.sampling.chains import ChainRunner, concatenate_draws
 from calib.sampling.checkpoint import Checkpoint
 from calib.sampling.devices import choose_devices
-from calib.sampling.diagnostics import MAX_DIVERGENT_SHARE, MAX_R_HAT, Convergence
-from calib.sampling.kernel import Transitions, Tuning
-from calib.sampling.metric import ByDraw
+from calib.sampling.diagnostics import FEWEST_DRAWS
+from calib.sampling.display import Display
+from calib.sampling.kernel import Transitions
+from calib.sampling.regions import Region
+from calib.sampling.shares import Labels, Modes, modes_with_jumps, modes_without_jumps, with_unexplored
+from calib.sampling.spaces import Space, current_space
 from calib.sampling.state import SamplerPhase, State
+from calib.sampling.stopping import after_sampling
 from calib.sampling.target import Target
-from calib.sampling.warm_start import Mode
-from calib.sampling.warmup import TRIAL_DRAWS, after_adaptation, initial_state, sampling_phase, with_new_metric
+from calib.sampling.task import ConvergenceMonitor, Task
+from calib.sampling.warm_start import Mode, major_modes
+import os
 
 _ROUND_SECONDS = 1.0
-_FIRST_ROUND_DRAWS = 10
-_MAX_ROUND_GROWTH = 20
-
-_ENOUGH_DRAWS_IN_ALL = 4000
-_ENOUGH_DRAWS_PER_CHAIN = 1000
-"""Convergence is first judged when either this or `_ENOUGH_DRAWS_IN_ALL` is reached."""
-_ESS_MARGIN = 1.2
-"""Further draws aim at this multiple of the effective sample size that was asked for."""
-_MIN_EXTENSION = 0.5
-_MAX_EXTENSION = 2
-"""The limits on the number of further draws, as multiples of the number so far."""
-
-_RETUNING_DRAWS = 200
-_CAUTIOUS_ACCEPT = 0.99
-_CHEAP_GRADIENTS = 200_000
-"""At first, a single divergence restarts sampling with smaller steps. Once `target_accept` reaches `_CAUTIOUS_ACCEPT`,
-or this many gradients have been evaluated, sampling restarts only if enough transitions diverge to fail the check."""
-_MAX_ACCEPT = 0.999
-_REJECTION_DIVISOR = 3
-"""Each restart for divergences divides the gap between `target_accept` and 1 by this."""
-_POOR_R_HAT = 1.05
-"""At this R-hat or above, the sampler is tuned again, once."""
-_HOPELESS_R_HAT = 1.5
-"""Above this R-hat, a sampler that has already been tuned again gives up."""
-
-
-class ConvergenceMonitor(Protocol):
-    """Judges the draws by the quantities that the caller will report, which the sampler does not know."""
-
-    def worst_convergence(self, positions: ByDraw) -> Convergence:
-        """Return the lowest effective sample sizes and the highest R-hat of any quantity."""
+_MAX_ROUND_GROWTH = 10
+_PHASE_SLACK = 1.5
+"""A phase of warm-up may take this multiple of its share of the time, since the first draws are often the slowest."""
 
 
 @dataclass(frozen=True)
@@ -74,14 +55,17 @@ class Sample:
     finished_at: float
     """The `working_time` of the last draw. For a resumed fit, the time spent before it was stopped is added."""
     device: str
-    mode_of_draw: Int[np.ndarray, "chain draw"] | None = None
-    """The mode that each draw lies in, numbered from 0 by falling share. None unless the chains jumped between modes."""
+    modes: Modes = field(default_factory=Modes)
     is_reparameterised: bool = False
     """Whether the chains moved in a learned reparameterisation."""
     discarded_draws: int = 0
     """The number of draws, in all chains, that were made after warm-up and then discarded."""
     discarded_divergences: int = 0
     """How many of those diverged."""
+
+    @property
+    def mode_of_draw(self) -> Labels | None:
+        return self.modes.of_draw
 
 
 def sample(
@@ -91,48 +75,38 @@ def sample(
     rng: np.random.Generator,
     monitor: ConvergenceMonitor,
     progress: Progress,
+    budget: Budget | None = None,
     *,
     checkpoint: Checkpoint | None = None,
     notes: Mapping[str, Any] | None = None,
+    earlier: Sample | None = None,
 ) -> Sample:
-    """Draw from `target`, with chains that start near its `modes`.
+    """Draw from `target` within the `budget`, with chains that start near its `modes`.
 
     `notes` are saved with the `checkpoint`, for the caller to rebuild the same density from. If the checkpoint holds
     a state that was saved with the same notes, sampling resumes from it, and gives the same draws as an unbroken run.
+    `earlier` is a sample that the caller has discarded, and is counted as such.
     """
     data_size = sum(array.size for array in jax.tree.leaves(target.data))
     settings, devices = choose_devices(settings, data_size)
     notes = dict(notes or {})
+    budget = budget or Budget.starting_now(settings)
 
-    state = checkpoint.state_for(target, notes) if checkpoint else None
-    if state is None:
-        state = initial_state(target, modes, settings, rng)
+    saved = checkpoint.state_for(target, notes) if checkpoint else None
+    seconds_before_resuming = max(saved.seconds - budget.spent, 0) if saved else 0.0
+    task = Task(target, settings, monitor, budget.after_spending(budget.spent + seconds_before_resuming))
+    state = saved or _first_state(task, modes, rng, earlier)
 
-    seconds_before_resuming = state.seconds
-    finished_at = working_time()
-    round_draws = _FIRST_ROUND_DRAWS
-    previous_phase = None
-    with ChainRunner(target, state.chains, _tuning(state, settings), devices) as runner:
-        while state.plan:
-            started_at = working_time()
-            if _needs_new_progress_bar(state, previous_phase):
-                progress.begin(state.phase.label, _draws_left_in_progress_bar(state) * settings.chains)
-            previous_phase = state.phase
+    def save(state: State) -> None:
+        if checkpoint:
+            checkpoint.offer(notes, state)
 
-            count = min(round_draws, state.phase.length - state.draws_in_phase)
-            if count == 0:
-                state = _finish_phase(state, settings, monitor)
-                continue
-
-            state = _run_round(state, runner, settings, count)
-            finished_at = working_time()
-            state = replace(state, seconds=state.seconds + finished_at - started_at)
-            draws_in_a_round = count * _ROUND_SECONDS / (finished_at - started_at)
-            round_draws = int(np.clip(draws_in_a_round, 1, _MAX_ROUND_GROWTH * round_draws))
-
-            progress.advance(count * settings.chains)
-            if checkpoint:
-                checkpoint.offer(notes, state)
+    display = Display(progress, task.budget)
+    while state.plan:
+        state = _run_phase(state, task, devices, display, save)
+        finished_at = working_time()
+        finished = state.phase._replace(length=state.draws_in_phase)
+        state = _after_phase(state, finished, task)
 
     return Sample(
         transitions=state.transitions,
@@ -142,107 +116,117 @@ def sample(
         ended_by=state.ended_by,
         finished_at=finished_at + seconds_before_resuming,
         device=devices[0].platform if devices else "cpu",
+        modes=_modes_shown(state, finished, modes),
+        is_reparameterised=finished.space != "dense" and warmup.may_learn(settings),
+        discarded_draws=state.discarded_draws,
+        discarded_divergences=state.discarded_divergences,
     )
 
 
-def _needs_new_progress_bar(state: State, previous_phase: SamplerPhase | None) -> bool:
-    """Return whether a bar begins here. Consecutive adapting phases share one, and each sampling phase has its own."""
-    if previous_phase is None:
-        return True
-    if state.phase.adapts:
-        return not previous_phase.adapts
-    return state.draws_in_phase == 0
-
-
-def _draws_left_in_progress_bar(state: State) -> int:
-    """Return the number of draws that each chain has yet to make in the phases that share the current bar."""
-    planned = sum(phase.length for phase in state.plan if phase.adapts == state.phase.adapts)
-    return planned - state.draws_in_phase
-
-
-def _tuning(state: State, settings: Sampler) -> Tuning:
-    return Tuning(
-        factor=state.factor,
-        target_accept=np.float64(state.target_accept),
-        adapting=np.bool_(bool(state.plan) and state.phase.adapts),
-        max_tree_depth=np.int64(settings.max_tree_depth),
+def counting_discarded(later: Any, earlier: Sample | None) -> Any:
+    """Add the work and the draws of a discarded sample to the counts of a `later` state or sample."""
+    if earlier is None:
+        return later
+    diverging = earlier.transitions.diverging
+    return replace(
+        later,
+        gradients=later.gradients + earlier.gradients,
+        discarded_draws=later.discarded_draws + earlier.discarded_draws + diverging.size,
+        discarded_divergences=later.discarded_divergences + earlier.discarded_divergences + int(diverging.sum()),
     )
 
 
-def _run_round(state: State, runner: ChainRunner, settings: Sampler, count: int) -> State:
+def _first_state(task: Task, modes: Sequence[Mode], rng: np.random.Generator, earlier: Sample | None) -> State:
+    state = counting_discarded(warmup.initial_state(task.target, major_modes(modes), task.settings, rng), earlier)
+    if len(modes) > 1 and warmup.can_explore(task.settings):
+        return pilots.begin_pilot(replace(state, unexplored=tuple(modes)), task)
+    return state
+
+
+def _run_phase(
+    state: State, task: Task, devices: Sequence[Any], display: Display, save: Callable[[State], None]
+) -> State:
+    """Make the draws of the current phase, or as many as there is time for."""
+    phase = state.phase
+    display.begin_phase(state)
+    space = current_space(task.target, state, task.settings)
+    budget = _phase_budget(state, task)
+    round_draws = 1
+    with ChainRunner(space.kernel, state.chains, space.tuning, devices) as runner:
+        while state.draws_in_phase < phase.length and not (budget.has_ended and _has_drawn(state)):
+            count = min(round_draws, phase.length - state.draws_in_phase)
+            started_at = working_time()
+            state = replace(_run_round(state, runner, space, count), seconds=task.budget.spent)
+            seconds = working_time() - started_at
+            round_draws = int(np.clip(count * _ROUND_SECONDS / seconds, 1, _MAX_ROUND_GROWTH * round_draws))
+            display.after_round(state, count, seconds)
+            save(state)
+    return state
+
+
+def _has_drawn(state: State) -> bool:
+    """Return whether the current phase has made a draw, and there are enough kept draws for the diagnostics."""
+    in_all = sum(transitions.potential.shape[1] for transitions in state.rounds)
+    return state.draws_in_phase > 0 and (state.phase.is_warmup or in_all >= FEWEST_DRAWS)
+
+
+def _phase_budget(state: State, task: Task) -> Budget:
+    """Share the time for warm-up among the phases that are planned and the regions that await theirs."""
+    phase = state.phase
+    if not phase.is_warmup:
+        return task.budget
+    planned = sum(later.length for later in state.plan if later.is_warmup)
+    if phase.space == "latent":
+        planned *= len(state.regions) - phase.region
+    return task.warmup_budget.part(min(_PHASE_SLACK * phase.length / planned, 1))
+
+
+def _run_round(state: State, runner: ChainRunner, space: Space, count: int) -> State:
     """Make `count` more draws in each chain."""
-    chains, transitions = runner.advance(state.chains, _tuning(state, settings), state.draws_since_start, count)
+    chains, transitions = runner.advance(state.chains, space.tuning, state.draws_since_start, count)
     return replace(
         state,
         chains=chains,
-        rounds=(*state.rounds, transitions),
+        rounds=(*state.rounds, space.to_target(transitions)),
         draws_in_phase=state.draws_in_phase + count,
         draws_since_start=state.draws_since_start + count,
-        spent=state.spent if state.phase.adapts else state.spent + count,
+        spent=state.spent if state.phase.is_warmup else state.spent + count,
         gradients=state.gradients + int(transitions.n_steps.sum()),
     )
 
 
-def _finish_phase(state: State, settings: Sampler, monitor: ConvergenceMonitor) -> State:
+def _after_phase(state: State, finished: SamplerPhase, task: Task) -> State:
     """Take the finished phase off the plan, and act on its draws."""
-    finished = state.phase
     state = replace(state, plan=state.plan[1:], rounds=(concatenate_draws(state.rounds),), draws_in_phase=0)
-    if finished.adapts:
-        return after_adaptation(state, finished, settings)
-    if settings.draws:
-        return replace(state, ended_by="draws")
-    return _plan_after_sampling(state, settings, monitor)
+    if os.environ.get("DBG"):
+        from calib.sampling.diagnostics import smallest_ess
+        t = state.transitions.last(finished.length)
+        print(f"{task.budget.spent:6.1f}s {finished.kind:6} {finished.space} r{finished.region}/{len(state.regions)} u{len(state.unexplored)} n={finished.length} steps={t.n_steps.mean():.1f} ess={smallest_ess(t.position):.0f} div={t.diverging.sum()} pot={np.round(np.median(t.potential,axis=1),1)} eps={state.step_size:.3f} g={state.gradients} m={[round(r.mode.log_mass,1) for r in state.regions]}", flush=True)
+    if finished.kind == "draw":
+        return after_sampling(state, finished, task)
+    if finished.kind == "mix":
+        return replace(state, rounds=())
+
+    state = warmup.with_common_step_size(state)
+    if finished.kind == "pilot":
+        return pilots.after_pilot_window(state, finished, task)
+    if finished.kind == "learn":
+        return learning.after_training_phase(state, finished, task)
+    if finished.space == "latent":
+        return learning.after_trial(state, finished, task)
+
+    if learning.needs_a_map(state, finished, task):
+        state, _ = warmup.with_new_metric(state, keep=finished.length)
+        region = Region.of(state.transitions, state.factor, state.step_size, state.generator())
+        return learning.begin_learning(replace(state, regions=(region,)), task, 0)
+    return warmup.after_dense_phase(state, finished, task.settings)
 
 
-def _plan_after_sampling(state: State, settings: Sampler, monitor: ConvergenceMonitor) -> State:
-    """Decide whether to stop, to draw more, or to tune again. The plan arrives empty, and is left empty to stop."""
-    draws_kept = state.transitions.potential.shape[1]
-    min_draws = min(_ENOUGH_DRAWS_IN_ALL // settings.chains, _ENOUGH_DRAWS_PER_CHAIN)
-    draws_left = settings.max_draws - state.spent
-    has_time = state.seconds < 60 * settings.max_minutes
-    can_restart = has_time and draws_left >= 2 * max(draws_kept, min_draws)
-
-    if can_restart and _needs_smaller_steps(state):
-        target_accept = min(1 - (1 - state.target_accept) / _REJECTION_DIVISOR, _MAX_ACCEPT)
-        return _restart(replace(state, target_accept=target_accept), "Taking smaller steps", draws_left)
-    if draws_kept < min_draws and draws_left and has_time:
-        return _extend(state, min_draws - draws_kept, draws_left)
-
-    worst = monitor.worst_convergence(state.transitions.position)
-    ess = min(worst.ess_bulk, worst.ess_tail)
-    if ess >= settings.ess and worst.r_hat <= MAX_R_HAT:
-        return state
-    if not draws_left:
-        return replace(state, ended_by="max_draws")
-    if not has_time:
-        return replace(state, ended_by="max_minutes")
-    if state.retuned and worst.r_hat > _HOPELESS_R_HAT:
-        return state
-
-    if state.retuned or not can_restart or worst.r_hat < _POOR_R_HAT:
-        # The effective sample size grows in proportion to the number of draws.
-        extension = np.clip(_ESS_MARGIN * settings.ess / max(ess, 1) - 1, _MIN_EXTENSION, _MAX_EXTENSION)
-        return _extend(state, int(draws_kept * extension), draws_left)
-    return _restart(replace(state, retuned=True), "Tuning again", draws_left)
-
-
-def _needs_smaller_steps(state: State) -> bool:
-    """Return whether too many transitions diverge, and `target_accept` can still be raised."""
-    restart_is_cheap = state.target_accept < _CAUTIOUS_ACCEPT and state.gradients < _CHEAP_GRADIENTS
-    allowed_proportion = 0 if restart_is_cheap else MAX_DIVERGENT_SHARE
-    return state.target_accept < _MAX_ACCEPT and state.transitions.diverging.mean() > allowed_proportion
-
-
-def _extend(state: State, count: int, draws_left: int) -> State:
-    """Plan `count` more draws in each chain, or as many as the budget allows."""
-    return replace(state, plan=(sampling_phase(min(count, draws_left)),))
-
-
-def _restart(state: State, label: str, draws_left: int) -> State:
-    """Estimate the metric from the draws so far, and plan to adapt the step size and sample afresh.
-
-    The draws so far are discarded, so that all those that are kept come from one fixed kernel.
-    """
-    state, _ = with_new_metric(state, keep=1)
-    retuning = SamplerPhase(kind="step", length=_RETUNING_DRAWS, label=label)
-    return replace(state, plan=(retuning, sampling_phase(min(TRIAL_DRAWS, draws_left))))
+def _modes_shown(state: State, last_phase: SamplerPhase, searched: Sequence[Mode]) -> Modes:
+    draws = state.transitions
+    if last_phase.space == "jumps":
+        shown = modes_with_jumps(state.regions, draws.position)
+    else:
+        shown = modes_without_jumps(draws)
+    unexplored = state.unexplored if state.regions else searched[1:]
+    return with_unexplored(shown, searched, unexplored, draws.position)

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import optimize, special, stats
 
+from calib.sampling.budget import UNLIMITED, Budget
 from calib.sampling.target import Matrix, Target, Vector
 
 Points = Float[np.ndarray, "point unknown"]
@@ -46,7 +47,7 @@ _SHRINK_FACTOR = 0.7
 
 @dataclass(frozen=True)
 class Mode:
-    """A local maximum of the density, with its Laplace approximation."""
+    """A local maximum of the density, with its Laplace approximation. Checkpoints store these fields by name."""
 
     position: Vector
     potential: float
@@ -57,34 +58,55 @@ class Mode:
 
     def near(self, points: Points) -> Bool[np.ndarray, " point"]:
         """Return which points lie in the region that holds nearly all of this mode's mass."""
-        return _squared_distances(self, points) < stats.chi2.isf(_MASS_NOT_NEAR, len(self.position))
+        return self.squared_distances(points) < stats.chi2.isf(_MASS_NOT_NEAR, len(self.position))
+
+    def squared_distances(self, points: Points) -> Float[np.ndarray, " point"]:
+        """Return each point's squared Mahalanobis distance from the mode."""
+        whitened = np.linalg.solve(self.factor, (points - self.position).T)
+        return (whitened**2).sum(axis=0)
 
 
-class _Optimum(NamedTuple):
+class Optimum(NamedTuple):
     """Where one run of the optimiser ended."""
 
     position: Vector
     potential: float
+    evaluations: int = 0
 
 
-def find_modes(target: Target, candidates: Points, starts: int, rng: np.random.Generator) -> list[Mode]:
+def find_modes(
+    target: Target, candidates: Points, starts: int, rng: np.random.Generator, budget: Budget = UNLIMITED
+) -> list[Mode]:
     """Optimise from `starts` of the candidates, and return the modes of comparable mass, the largest first.
 
     The candidates are draws from the prior. The list is empty if none of them has a finite density.
     """
-    prior_scale = stats.iqr(candidates, axis=0, scale="normal")
-    prior_scale = np.where(prior_scale > 0, prior_scale, 1.0)
+    scale = prior_scale(candidates)
+    optima = [optimise(target, start, scale, budget) for start in choose_starts(target, candidates, starts, rng)]
+    modes = distinct_modes(target, optima, scale, budget)
+    return major_modes(with_masses(target, modes, rng, budget)) if modes else []
 
-    optima = [_optimise(target, start, prior_scale) for start in _choose_starts(target, candidates, starts, rng)]
-    modes = _distinct_modes(target, optima, prior_scale)
-    if not modes:
-        return []
 
-    if len(modes) > 1:
-        modes = [replace(mode, log_mass=_estimate_log_mass(target, mode, modes, rng)) for mode in modes]
-    modes.sort(key=lambda mode: -mode.log_mass)
-    min_log_mass = modes[0].log_mass + np.log(MIN_RELATIVE_MASS)
-    return [mode for mode in modes if mode.log_mass >= min_log_mass]
+def prior_scale(candidates: Points) -> Vector:
+    scale = stats.iqr(candidates, axis=0, scale="normal")
+    return np.where(scale > 0, scale, 1.0)
+
+
+def with_masses(target: Target, modes: Sequence[Mode], rng: np.random.Generator, budget: Budget) -> list[Mode]:
+    """Return the modes with better estimates of their masses, if there are several and there is time for all."""
+    weighed = []
+    for mode in modes:
+        if len(modes) == 1 or budget.has_ended:
+            return list(modes)
+        weighed.append(replace(mode, log_mass=_estimate_log_mass(target, mode, modes, rng)))
+    return weighed
+
+
+def major_modes(modes: Sequence[Mode], min_relative_mass: float = MIN_RELATIVE_MASS) -> list[Mode]:
+    """Return the modes that have at least this fraction of the largest one's mass, the largest first."""
+    largest_first = sorted(modes, key=lambda mode: -mode.log_mass)
+    min_log_mass = largest_first[0].log_mass + np.log(min_relative_mass)
+    return [mode for mode in largest_first if mode.log_mass >= min_log_mass]
 
 
 def draw_near_mode(target: Target, mode: Mode, rng: np.random.Generator) -> Vector:
@@ -99,7 +121,7 @@ def draw_near_mode(target: Target, mode: Mode, rng: np.random.Generator) -> Vect
     return mode.position
 
 
-def _choose_starts(target: Target, candidates: Points, count: int, rng: np.random.Generator) -> list[Vector]:
+def choose_starts(target: Target, candidates: Points, count: int, rng: np.random.Generator) -> list[Vector]:
     """Choose candidates with a finite density: half of them the best, and half at random from the rest."""
     potentials = np.array([target.potential(candidate) for candidate in candidates])
     best_first = np.argsort(potentials)[: np.isfinite(potentials).sum()]
@@ -108,9 +130,11 @@ def _choose_starts(target: Target, candidates: Points, count: int, rng: np.rando
     return [candidates[index] for index in (*best, *at_random)]
 
 
-def _optimise(target: Target, start: Vector, scale: Vector) -> _Optimum:
+def optimise(target: Target, start: Vector, scale: Vector, budget: Budget) -> Optimum:
     """Minimise the potential with L-BFGS-B, in units of `scale`. The result is never worse than the start."""
     start_potential = target.potential(start)
+    if budget.has_ended:
+        return Optimum(start, start_potential)
     # The line search backs away from a high plateau, but stops at infinity. So the potential is capped.
     plateau = start_potential + _PLATEAU_HEIGHT + abs(start_potential)
 
@@ -120,42 +144,54 @@ def _optimise(target: Target, start: Vector, scale: Vector) -> _Optimum:
             return potential, gradient * scale
         return plateau, np.zeros(target.size)
 
+    def stop_when_out_of_time(_: Vector) -> None:
+        if budget.has_ended:
+            raise StopIteration
+
     max_evaluations = _BASE_EVALUATIONS + _EVALUATIONS_PER_UNKNOWN * target.size
     options = {"maxfun": max_evaluations, "maxcor": 20, "ftol": 1e-10, "gtol": 1e-3}
-    result = optimize.minimize(objective, np.zeros(target.size), jac=True, method="L-BFGS-B", options=options)
+    result = optimize.minimize(
+        objective, np.zeros(target.size), jac=True, method="L-BFGS-B", options=options, callback=stop_when_out_of_time
+    )
 
     position = start + scale * result.x
     potential = target.potential(position)
     if potential <= start_potential:
-        return _Optimum(position, potential)
-    return _Optimum(start, start_potential)
+        return Optimum(position, potential, result.nfev)
+    return Optimum(start, start_potential, result.nfev)
 
 
-def _distinct_modes(target: Target, optima: Sequence[_Optimum], scale: Vector) -> list[Mode]:
-    """Refine the optima into modes, from the best to the worst, and skip any that is near a mode already found."""
-    modes: list[Mode] = []
+def distinct_modes(
+    target: Target, optima: Sequence[Optimum], scale: Vector, budget: Budget, known: Sequence[Mode] = ()
+) -> list[Mode]:
+    """Refine the optima into modes, from the best to the worst, and skip any that is near a mode already found.
+
+    The result begins with the `known` modes.
+    """
+    modes = list(known)
 
     def is_new(position: Vector) -> bool:
         return not any(mode.near(position[None]).item() for mode in modes)
 
-    best_first = sorted(optima, key=lambda optimum: optimum.potential)
-    for optimum in best_first:
-        if optimum.potential > best_first[0].potential + _MAX_POTENTIAL_GAP + target.size:
+    best_potential = min([optimum.potential for optimum in optima] + [mode.potential for mode in known], default=np.inf)
+    for optimum in sorted(optima, key=lambda optimum: optimum.potential):
+        is_too_poor = optimum.potential > best_potential + _MAX_POTENTIAL_GAP + target.size
+        if is_too_poor or (modes and budget.has_ended and optimum.potential > best_potential):
             break
         if is_new(optimum.position):
-            refined = _laplace_approximation(target, optimum.position, scale)
+            refined = laplace_approximation(target, optimum.position, scale, budget)
             if is_new(refined.position):
                 modes.append(refined)
     return modes
 
 
-def _laplace_approximation(target: Target, position: Vector, scale: Vector) -> Mode:
+def laplace_approximation(target: Target, position: Vector, scale: Vector, budget: Budget) -> Mode:
     """Refine an optimum with Newton steps, and measure the curvature there."""
     potential, gradient = target(position)
     for _ in range(_MAX_NEWTON_STEPS):
         factor = _covariance_root(target, position, gradient, scale)
         newton_step = -factor @ (factor.T @ gradient)
-        if -gradient @ newton_step < _NEWTON_TOLERANCE:
+        if -gradient @ newton_step < _NEWTON_TOLERANCE or budget.has_ended:
             break
         better_position = _backtrack(target, position, potential, newton_step)
         if better_position is None:
@@ -217,10 +253,4 @@ def _estimate_log_mass(target: Target, mode: Mode, modes: Sequence[Mode], rng: n
 
 def _laplace_log_density(mode: Mode, points: Points) -> Float[np.ndarray, " point"]:
     """Return the log density of a mode's Laplace approximation, up to a constant that all modes share."""
-    return -0.5 * _squared_distances(mode, points) - np.linalg.slogdet(mode.factor).logabsdet
-
-
-def _squared_distances(mode: Mode, points: Points) -> Float[np.ndarray, " point"]:
-    """Return each point's squared Mahalanobis distance from the mode."""
-    whitened = np.linalg.solve(mode.factor, (points - mode.position).T)
-    return (whitened**2).sum(axis=0)
+    return -0.5 * mode.squared_distances(points) - np.linalg.slogdet(mode.factor).logabsdet

@@ -146,7 +146,7 @@ def _diagnostics(
         step_size=fit.sample.step_size,
         target_accept=fit.sample.target_accept,
         gradients=fit.sample.gradients,
-        modes=pooling.modes if pooling else len(fit.modes),
+        modes=pooling.modes if pooling else fit.sample.modes.number,
         solver_shift=min(fit.solver_shift, _LARGEST),
         coordinates=[name for name, _ in fit.posterior.design.reparameterisations],
         reparameterised=fit.sample.is_reparameterised,

@@ -87,7 +87,7 @@ def fit_pooled(
             "compile": compile_seconds() - compile_seconds_before,
             "sampling": fitted.whole.sample.finished_at - started_at,
         },
-        modes=len(fitted.whole.modes),
+        modes=fitted.whole.sample.modes.number,
         findings=list(check_modes(fitted.whole)),
     )
 
@@ -152,7 +152,8 @@ def _part_for(fitted: JointFit, place: str, study: Study, pooling: Pooling, *, w
     return _PlacePart(
         study=study,
         assessment=fitted.places[place]._replace(convergence=fitted.convergence_for(place)),
-        sample=replace(whole.sample, transitions=transitions),
+        # The modes are points of the joint posterior. Any finding about them is in `pooling`.
+        sample=replace(whole.sample, transitions=transitions, modes=whole.sample.modes._replace(found=())),
         solver=whole.posterior.design.solver,
         solver_shift=whole.solver_shift,
         pooling=pooling,
@@ -173,7 +174,6 @@ def _make_place_files(part: _PlacePart) -> PlaceFiles:
     fitted = Fit(
         posterior=posterior,
         sample=replace(part.sample, transitions=transitions._replace(position=positions)),
-        modes=[],
         solver_shift=part.solver_shift,
         quantities=part.assessment.quantities,
         convergence=part.assessment.convergence,

@@ -1,0 +1,229 @@
+"""Decide when to learn a reparameterisation, and take each region's map through its cycles of training.
+
+A cycle has several phases of draws behind the map, each followed by more training. Those draws are tempered, so that
+the map also learns the tails, where a poor map would trap the chains. A last phase, without tempering, adapts the step
+size and shows whether the map is good enough. All maps are frozen before any draw is kept.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from calib.config.schema import Sampler
+from calib.sampling.diagnostics import smallest_ess
+from calib.sampling.kernel import Transitions
+from calib.sampling.regions import (
+    MAX_REGIONS,
+    MIN_DRAWS,
+    Region,
+    are_apart,
+    cost_of,
+    is_in_region,
+    joined,
+    merged,
+    normal_approximation,
+    separated,
+    settled_groups,
+    thinned,
+    weighed,
+)
+from calib.sampling.spaces import begin, begin_jumping
+from calib.sampling.state import SamplerPhase, State
+from calib.sampling.task import Task
+from calib.sampling.training import MAX_EXAMPLES, Examples, train
+from calib.sampling.warm_start import Points
+from calib.sampling.warmup import dense_plan, first_sampling_phase, first_step_size, may_learn
+import os
+
+_SLOW_STEPS = 60
+"""The dense metric is slow if a draw takes more gradients than this."""
+_SLOW_COST = 150
+"""It is also slow if an effective draw takes more than this with 10 unknowns. The limit grows as their fourth root."""
+_MIN_WINDOW_FOR_STEPS = 0.15
+_MIN_WINDOW_FOR_COST = 0.2
+"""Those two are judged only in windows that are at least these fractions of warm-up."""
+
+_TRAINING_PHASES = (0.3, 0.4, 0.6)
+_TRIAL_PHASE = 0.4
+_MIXING_PHASE = 0.1
+"""Lengths, as fractions of `warmup`."""
+_USUAL_CHAINS = 4
+"""With fewer chains than this, the phases are longer, so as to give as many examples."""
+_INVERSE_TEMPERATURE = float(os.environ.get("BETA", 0.4))
+_TRAINING_TREE_DEPTH = 6
+_TRIAL_TREE_DEPTH = 8
+
+_MAX_CYCLES = 3
+_GOOD_ESS_PER_DRAW = 0.1
+_MIN_DISADVANTAGE = 2
+"""The dense metric is taken up again if an effective draw costs this many times as much behind the map."""
+_MIN_SHARE = 1e-3
+"""A region is dropped if it has less than this fraction of the largest one's mass."""
+
+
+def needs_a_map(state: State, finished: SamplerPhase, task: Task) -> bool:
+    """Return whether the `finished` phase, which had the dense metric, shows that a map should be learned."""
+    settings = task.settings
+    was_tried = any(region.cycles for region in state.regions)
+    draws = state.transitions.last(finished.length)
+    if not may_learn(settings) or was_tried or task.warmup_budget.has_ended or draws.potential.size < MIN_DRAWS:
+        return False
+
+    is_last = not state.phase.is_warmup
+    if finished.length < int(_MIN_WINDOW_FOR_STEPS * settings.warmup) and not is_last:
+        return False
+    if settings.reparameterise == "always" or draws.n_steps.mean() > _SLOW_STEPS:
+        return True
+    can_judge_cost = finished.length >= int(_MIN_WINDOW_FOR_COST * settings.warmup)
+    return can_judge_cost and cost_of(draws) > _SLOW_COST * (task.target.size / 10) ** 0.25
+
+
+def begin_learning(state: State, task: Task, index: int) -> State:
+    """Train the map of the region at `index` on its draws, and plan a cycle for it."""
+    settings = task.settings
+    region = state.regions[index]
+    label = "Learning the shape" if len(state.regions) == 1 else f"Learning the shape of mode {index + 1}"
+    trial = SamplerPhase("step", _length(_TRIAL_PHASE, settings), label, "latent", index, 1.0, _TRIAL_TREE_DEPTH)
+    plan = [trial]
+    if may_learn(settings) and not task.warmup_budget.has_ended:
+        state = _trained(state, task, index, region.positions, inverse_temperature=1.0)
+        tempered = trial._replace(
+            kind="learn", inverse_temperature=_INVERSE_TEMPERATURE, max_tree_depth=_TRAINING_TREE_DEPTH
+        )
+        plan = [*(tempered._replace(length=_length(fraction, settings)) for fraction in _TRAINING_PHASES), trial]
+
+    state = _updated(state, index, cycles=region.cycles + 1)
+    return begin(state, plan, state.generator().choice(region.positions, settings.chains), region.step_size)
+
+
+def after_training_phase(state: State, finished: SamplerPhase, task: Task) -> State:
+    """Train the map on the draws of the `finished` phase, and go on behind the new map."""
+    index = finished.region
+    positions, _ = joined(state.transitions)
+    last_positions = state.transitions.position[:, -1]
+    plan = state.plan
+    if task.warmup_budget.has_ended:
+        plan = plan[-1:]
+    else:
+        is_own = is_in_region(state.regions, index, positions)
+        state = _trained(state, task, index, positions[is_own], finished.inverse_temperature)
+
+    # A chain that has strayed into another region is brought back.
+    spares = state.generator().choice(state.regions[index].positions, len(last_positions))
+    starts = np.where(is_in_region(state.regions, index, last_positions)[:, None], last_positions, spares)
+    return begin(state, plan, starts, state.step_size)
+
+
+def after_trial(state: State, finished: SamplerPhase, task: Task) -> State:
+    """Judge a map by the draws behind it. Go on to another cycle, to the next region, or to sampling."""
+    index = finished.region
+    draws = state.transitions.last(finished.length - finished.length // 4)
+    state, draws = _without_settled_chains(_updated(state, index, step_size=state.step_size), task, index, draws)
+    state, has_grown = _with_trial_draws(state, index, draws)
+
+    region = state.regions[index]
+    is_poor = smallest_ess(draws.position) < _GOOD_ESS_PER_DRAW * draws.potential.size
+    is_slow = draws.n_steps.mean() > _SLOW_STEPS
+    can_go_on = region.cycles < _MAX_CYCLES and may_learn(task.settings) and not task.warmup_budget.has_ended
+    if os.environ.get("DBG"):
+        print("trial", index, "ess", smallest_ess(draws.position), "steps", draws.n_steps.mean(), "cost", cost_of(draws), "dense", region.dense_cost, flush=True)
+    if (is_poor or is_slow or has_grown) and can_go_on:
+        return begin_learning(state, task, index)
+    if index + 1 < len(state.regions):
+        return begin_learning(state, task, index + 1)
+
+    is_alone = len(state.regions) == 1
+    if is_alone and task.settings.reparameterise != "always" and cost_of(draws) > _MIN_DISADVANTAGE * region.dense_cost:
+        plan = dense_plan(task.settings, windows_done=-1, spent=state.spent)
+        starts = state.generator().choice(region.positions, task.settings.chains)
+        return begin(replace(state, factor=region.factor), plan, starts, region.dense_step_size)
+    return _begin_sampling(state, task)
+
+
+def regions_of_groups(draws: Transitions, groups: Sequence[np.ndarray], rng: np.random.Generator) -> list[Region]:
+    """Return a new region for each group of chains. Each group is a mask, and the draws' first half is left out."""
+    regions = []
+    for is_in_group in groups:
+        own = draws.of_chains(is_in_group).last(draws.potential.shape[1] // 2)
+        factor = normal_approximation(*joined(own)).factor
+        region = Region.of(own, factor, first_step_size(len(factor)), rng)
+        regions.append(replace(region, dense_cost=np.inf))
+    return regions
+
+
+def _begin_sampling(state: State, task: Task) -> State:
+    settings = task.settings
+    rng = state.generator()
+    state = replace(state, regions=tuple(weighed(task.target, state.regions, _MIN_SHARE, rng)))
+    sampling = first_sampling_phase(settings, state.spent)
+    if len(state.regions) > 1:
+        mixing = SamplerPhase("mix", _length(_MIXING_PHASE, settings), "Jumping between the modes", "jumps")
+        return begin_jumping(state, [mixing, sampling._replace(space="jumps")])
+
+    (region,) = state.regions
+    starts = rng.choice(region.positions, settings.chains)
+    return begin(state, [sampling._replace(space="latent")], starts, region.step_size)
+
+
+def _without_settled_chains(state: State, task: Task, index: int, draws: Transitions) -> tuple[State, Transitions]:
+    """Make a region of each group of chains that has settled somewhere new. Return the other chains' draws too."""
+    labels = settled_groups(draws.position)
+    if not labels.any():
+        return state, draws
+    groups = [labels == label for label in np.unique(labels)]
+    found = regions_of_groups(draws, groups, state.generator())
+
+    has_left = np.zeros(len(labels), bool)
+    regions = list(state.regions)
+    for is_in_group, new in zip(groups, found, strict=True):
+        is_apart = [are_apart(new.positions, region.positions) for region in regions]
+        has_left[is_in_group] = is_apart[index]
+        if all(is_apart) and len(regions) < MAX_REGIONS:
+            regions.append(new)
+    return replace(state, regions=tuple(regions)), draws if has_left.all() else draws.of_chains(~has_left)
+
+
+def _with_trial_draws(state: State, index: int, draws: Transitions) -> tuple[State, bool]:
+    """Give a region its new draws, and merge into it each later region that they show to be part of it.
+
+    Return whether there was any such region, too.
+    """
+    positions, potentials = joined(draws)
+    region = state.regions[index].with_draws(positions, potentials)
+    later = []
+    for other in state.regions[index + 1 :]:
+        if separated(region, other):
+            later.append(other)
+        else:
+            region = merged(region, other)
+
+    others = (*state.regions[:index], *later)
+    is_own = is_in_region([state.regions[index], *others], 0, region.positions)
+    region = region.with_draws(region.positions[is_own], region.potentials[is_own])
+    regions = (*state.regions[:index], region, *later)
+    return replace(state, regions=regions), len(regions) < len(state.regions)
+
+
+def _trained(state: State, task: Task, index: int, positions: Points, inverse_temperature: float) -> State:
+    """Add examples at these positions to a region's, and train its map on them all."""
+    positions = thinned(positions, MAX_EXAMPLES // len(_TRAINING_PHASES))
+    gradients = np.reshape([task.target(position)[1] for position in positions], positions.shape)
+    is_finite = np.isfinite(gradients).all(axis=1)
+    new = Examples(positions[is_finite], gradients[is_finite], np.full(is_finite.sum(), inverse_temperature))
+
+    region = state.regions[index]
+    examples = region.examples.followed_by(new)
+    transport = train(region.transport, examples, state.generator())
+    state = replace(state, gradients=state.gradients + len(positions))
+    return _updated(state, index, examples=examples, transport=transport)
+
+
+def _updated(state: State, index: int, **changes: object) -> State:
+    regions = list(state.regions)
+    regions[index] = replace(regions[index], **changes)  # type: ignore[arg-type]
+    return replace(state, regions=tuple(regions))
+
+
+def _length(fraction: float, settings: Sampler) -> int:
+    return int(fraction * settings.warmup * max(1, _USUAL_CHAINS / settings.chains))

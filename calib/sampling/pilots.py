@@ -1,0 +1,94 @@
+"""Explore each mode from the search with a short pilot run, to find out which of them are separate.
+
+Optimisers often stop at different points of one ridge, and a mode's curvature can misjudge its mass by far. Draws
+settle both questions.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from calib.sampling.learning import begin_learning
+from calib.sampling.regions import (
+    MAX_REGIONS,
+    MIN_DRAWS,
+    Region,
+    merged,
+    normal_approximation,
+    separated,
+    weighed,
+)
+from calib.sampling.spaces import begin
+from calib.sampling.state import SamplerPhase, State
+from calib.sampling.task import Task
+from calib.sampling.warm_start import Mode, draw_near_mode
+from calib.sampling.warmup import dense_plan, first_step_size, metric_windows, with_new_metric
+
+_PILOT_WINDOWS = 2
+_MIN_SHARE = 1e-4
+"""After the pilot runs, a region is dropped if it seems to have less than this fraction of the largest one's mass."""
+_MIN_SHARE_NEAR = 0.1
+"""A mode needs no pilot run if it lies among a region's draws, and this fraction of them are near it."""
+
+
+def begin_pilot(state: State, task: Task) -> State:
+    """Plan a pilot run in the first of the unexplored modes."""
+    mode = state.unexplored[0]
+    settings = task.settings
+    rng = state.generator()
+    positions = np.array([draw_near_mode(task.target, mode, rng) for _ in range(settings.chains)])
+    windows = metric_windows(settings)[:_PILOT_WINDOWS]
+    pilot = [window._replace(kind="pilot", label="Exploring the modes") for window in windows]
+    plan = (*pilot, *dense_plan(settings, windows_done=_PILOT_WINDOWS))
+    return begin(replace(state, factor=mode.factor), plan, positions, first_step_size(task.target.size))
+
+
+def after_pilot_window(state: State, finished: SamplerPhase, task: Task) -> State:
+    """Update the metric. If the pilot run is over, record its region, and go on to the next mode or to warm-up."""
+    state, _ = with_new_metric(state, keep=finished.length)
+    if state.phase.kind == "pilot":
+        return state
+
+    if state.transitions.potential.size < MIN_DRAWS:
+        # The budget has cut this pilot run short. It leaves no time for another.
+        return _after_last_pilot(state, task) if state.regions else replace(state, unexplored=state.unexplored[1:])
+
+    explored, *others = state.unexplored
+    pilot = replace(Region.of(state.transitions, state.factor, state.step_size, state.generator()), mode=explored)
+    regions = _with_region(state.regions, pilot)
+    unexplored = tuple(mode for mode in others if not any(_lies_in(mode, region) for region in regions))
+    state = replace(state, regions=regions, unexplored=unexplored)
+    if unexplored and len(regions) < MAX_REGIONS and not task.pilot_budget.has_ended:
+        return begin_pilot(state, task)
+    return _after_last_pilot(state, task)
+
+
+def _after_last_pilot(state: State, task: Task) -> State:
+    rng = state.generator()
+    regions = weighed(task.target, state.regions, _MIN_SHARE, rng)
+    state = replace(state, regions=tuple(regions))
+    if len(regions) > 1:
+        return begin_learning(state, task, 0)
+
+    # The chains start far apart among the draws, so that they disagree if the region is not really one.
+    (region,) = regions
+    indices = np.linspace(0, len(region.positions) - 1, task.settings.chains).astype(int)
+    return begin(replace(state, factor=region.factor), state.plan, region.positions[indices], region.dense_step_size)
+
+
+def _with_region(regions: Sequence[Region], new: Region) -> tuple[Region, ...]:
+    """Add a region, or merge it into the first that it touches."""
+    updated = list(regions)
+    for index, region in enumerate(regions):
+        pair = separated(region, new)
+        if pair is None:
+            updated[index] = merged(region, new)
+            return tuple(updated)
+        updated[index], new = pair
+    return (*updated, new)
+
+
+def _lies_in(mode: Mode, region: Region) -> bool:
+    is_among_draws = normal_approximation(region.positions, region.potentials).near(mode.position[None]).item()
+    return is_among_draws and mode.near(region.positions).mean() >= _MIN_SHARE_NEAR
