@@ -20,7 +20,7 @@ from calib.progress import Progress
 from calib.sampling.budget import Budget
 from calib.sampling.checkpoint import Checkpoint
 from calib.sampling.diagnostics import Convergence
-from calib.sampling.mode_search import CANDIDATES_PER_START, search_modes
+from calib.sampling.mode_search import CANDIDATES_PER_START
 from calib.sampling.sampler import Sample
 from calib.sampling.target import Target
 from calib.sampling.warm_start import Mode, find_modes
@@ -69,7 +69,7 @@ def fit(
     candidates = finite_positions(posterior, prior)
 
     choice = SolverChoice(posterior, settings.solver, candidates[:BATCH_SIZE])
-    starter = _StudyStarter(study, posterior, candidates, parameters_only, progress)
+    starter = _StudyStarter(study, posterior, candidates, parameters_only)
     sampled = sample_accurately(starter, choice, settings.sampler, progress, checkpoint, budget)
     return Fit(
         posterior=sampled.start.posterior,
@@ -91,21 +91,18 @@ class _StudyStarter:
     candidates: Positions
     """Draws from the prior."""
     parameters_only: bool
-    progress: Progress
 
-    def start(self, solver: Solver, rng: np.random.Generator, budget: Budget) -> Start[Assessment]:
-        """Compile the posterior with this solver, whiten its random walks, and find its modes."""
+    def start(self, solver: Solver) -> Start[Assessment]:
+        """Compile the posterior with this solver, and whiten its random walks."""
         posterior = self.posterior.with_solver(solver)
         compile_gradient = partial(target_for, posterior)
         run_in_threads(compile_gradient, partial(self._compile_the_rest, posterior))
 
         posterior = whiten_walks(posterior, self.candidates)
-        target = target_for(posterior)
-        self.progress.begin("Finding the mode")
-        modes = search_modes(target, self.candidates, self.study.run.settings.sampler.starts, rng, budget)
-        if not modes:
-            raise InputError(_why_no_start(self.study, posterior, self.candidates[:BATCH_SIZE]))
-        return Start(posterior, target, modes, self._monitor(posterior))
+        return Start(posterior, target_for(posterior), self._monitor(posterior))
+
+    def why_no_start(self, posterior: Posterior) -> str:
+        return _why_no_start(self.study, posterior, self.candidates[:BATCH_SIZE])
 
     def _monitor(self, posterior: Posterior) -> StudyMonitor:
         return StudyMonitor(self.study, posterior, parameters_only=self.parameters_only)

@@ -33,7 +33,6 @@ from calib.sampling.checkpoint import Checkpoint
 from calib.sampling.diagnostics import Convergence
 from calib.sampling.target import Density, Target
 from calib.sampling.warm_start import Mode, draw_near_mode
-from calib.sampling.mode_search import search_modes
 from calib.study.random_streams import Stream, generator
 from calib.study.study import Study
 
@@ -157,21 +156,19 @@ class _JointStarter:
     candidates: Positions
     progress: Progress
 
-    def start(self, solver: Solver, rng: np.random.Generator, budget: Budget) -> Start[dict[str, Assessment]]:
-        """Compile the joint posterior with this solver, and find its modes."""
-        run = next(iter(self.studies.values())).run
+    def start(self, solver: Solver) -> Start[dict[str, Assessment]]:
+        """Compile the joint posterior with this solver."""
         self.progress.begin("Compiling the joint model")
         posterior = self.joint.with_solver(solver)
         target = Target(Density(joint_potential, posterior.structure), posterior.arrays, posterior.design.size)
+        return Start(posterior, target, JointMonitor(self.studies, posterior))
 
-        self.progress.begin("Finding the joint mode")
-        modes = search_modes(target, self.candidates, run.settings.sampler.starts, rng, budget)
-        if not modes:
-            raise InputError(
-                f"{run.files.run_name}: [pool]: no values of the common parameters were found that are possible in "
-                'every place. Change a "shared" parameter to "partial", or widen the prior of a spread.'
-            )
-        return Start(posterior, target, modes, JointMonitor(self.studies, posterior))
+    def why_no_start(self, posterior: Posterior) -> str:
+        run = next(iter(self.studies.values())).run
+        return (
+            f"{run.files.run_name}: [pool]: no values of the common parameters were found that are possible in "
+            'every place. Change a "shared" parameter to "partial", or widen the prior of a spread.'
+        )
 
 
 def _one_design(designs: Sequence[Design], run_name: str) -> Design:

@@ -121,11 +121,11 @@ class SolverChoice:
         has_changed = shift > MAX_SHIFT and self._is_automatic and self._choose(typical, beyond, only_finer=True)
         return Verification(shift, has_changed)
 
-    def shift(self, positions: Positions) -> float:
-        """Return how far the chosen solver's error could move a posterior mean, in posterior standard deviations."""
+    def shift(self, positions: Positions, solver: Solver | None = None) -> float:
+        """Return how far a solver's error could move a posterior mean, in sd. By default it is the chosen one."""
         if self.posterior.design.dynamics.discrete:
             return 0.0
-        return self._shift_of(self.solver, positions, self._reference(positions))
+        return self._shift_of(solver or self.solver, positions, self._reference(positions))
 
     def _first_choice(self, prior: Positions) -> Solver:
         """Choose the cheapest solver that serves over the prior, and is close at the draws that fit best.

@@ -34,6 +34,7 @@ class Saved(NamedTuple):
     state: State
     potentials: np.ndarray
     """The potential at each chain's position, which shows on resuming whether the density is still the same."""
+    format: int = FORMAT
 
     def has_density_of(self, target: Target) -> bool:
         """Return whether `target` has the saved number of unknowns, and the saved potential at each chain."""
@@ -60,6 +61,11 @@ class Checkpoint:
         self.saved = self._read() if resume and path.exists() else None
         self._unsaved: Saved | None = None
         self._next_save_at = time.monotonic() + seconds
+
+    @property
+    def lacks_modes(self) -> bool:
+        """Whether the modes must be searched for. A saved state holds them, except in format 1."""
+        return self.saved is None or self.saved.format == 1
 
     def state_for(self, target: Target, notes: Mapping[str, Any]) -> State | None:
         """Return the saved state, or None if there is none that was saved with these notes.
@@ -129,7 +135,7 @@ class Checkpoint:
                 header = json.loads(arrays["header"].tobytes())
                 self._check(header)
                 state = restore_state(header["state"], arrays)
-                return Saved(notes=header["notes"], state=state, potentials=arrays["potentials"])
+                return Saved(notes=header["notes"], state=state, potentials=arrays["potentials"], format=header["format"])
         except InputError:
             raise
         except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):

@@ -7,10 +7,13 @@ size and shows whether the map is good enough. All maps are frozen before any dr
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from calib.config.schema import Sampler
+from calib.jit.compiler import run_in_threads
+from calib.sampling.chains import ChainRunner
 from calib.sampling.diagnostics import smallest_ess
 from calib.sampling.kernel import Transitions
 from calib.sampling.regions import (
@@ -28,10 +31,10 @@ from calib.sampling.regions import (
     thinned,
     weighed,
 )
-from calib.sampling.spaces import begin, begin_jumping
+from calib.sampling.spaces import begin, begin_jumping, current_space
 from calib.sampling.state import SamplerPhase, State
 from calib.sampling.task import Task
-from calib.sampling.training import MAX_EXAMPLES, Examples, train
+from calib.sampling.training import MAX_EXAMPLES, Examples, compile_training, train
 from calib.sampling.warm_start import Points
 from calib.sampling.warmup import dense_plan, first_sampling_phase, first_step_size, may_learn
 import os
@@ -86,7 +89,10 @@ def begin_learning(state: State, task: Task, index: int) -> State:
     label = "Learning the shape" if len(state.regions) == 1 else f"Learning the shape of mode {index + 1}"
     trial = SamplerPhase("step", _length(_TRIAL_PHASE, settings), label, "latent", index, 1.0, _TRIAL_TREE_DEPTH)
     plan = [trial]
+    starts = state.generator().choice(region.positions, settings.chains)
     if may_learn(settings) and not task.warmup_budget.has_ended:
+        compile_sampling = partial(_compile_kernel, begin(state, plan, starts, region.step_size), task)
+        run_in_threads(partial(compile_training, region.transport, region.examples), compile_sampling)
         state = _trained(state, task, index, region.positions, inverse_temperature=1.0)
         tempered = trial._replace(
             kind="learn", inverse_temperature=_INVERSE_TEMPERATURE, max_tree_depth=_TRAINING_TREE_DEPTH
@@ -94,7 +100,7 @@ def begin_learning(state: State, task: Task, index: int) -> State:
         plan = [*(tempered._replace(length=_length(fraction, settings)) for fraction in _TRAINING_PHASES), trial]
 
     state = _updated(state, index, cycles=region.cycles + 1)
-    return begin(state, plan, state.generator().choice(region.positions, settings.chains), region.step_size)
+    return begin(state, plan, starts, region.step_size)
 
 
 def after_training_phase(state: State, finished: SamplerPhase, task: Task) -> State:
@@ -150,6 +156,12 @@ def regions_of_groups(draws: Transitions, groups: Sequence[np.ndarray], rng: np.
         region = Region.of(own, factor, first_step_size(len(factor)), rng)
         regions.append(replace(region, dense_cost=np.inf))
     return regions
+
+
+def _compile_kernel(state: State, task: Task) -> None:
+    space = current_space(task.target, state, task.settings)
+    with ChainRunner(space.kernel, state.chains, space.tuning, task.devices):
+        pass
 
 
 def _begin_sampling(state: State, task: Task) -> State:

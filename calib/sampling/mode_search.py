@@ -1,13 +1,17 @@
 """Search for all the modes that matter, and search harder where the first optimisations disagree.
 
-The search goes on in batches of starts. It ends when each mode that matters has been reached several times, and the
-newest batch has found no other: a mode that was reached only once suggests more that were not reached at all
-(Good 1953).
+The search goes in batches. The first starts from draws from the prior. The second starts from the best mode, with one
+parameter at a time held at an extreme of its prior until the others have adapted to it. That finds a rival explanation
+of the data which lies in the prior's tail, where hardly any draw would start.
+
+If the optimisations disagree, more batches of both kinds follow. They end when each main mode has been reached several
+times, since a mode that was reached only once suggests more that were not reached at all (Good 1953).
 """
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,82 +32,140 @@ import os
 
 CANDIDATES_PER_START = 16
 """A batch's starting points are chosen from among this many prior draws each."""
-_MAX_BATCHES = 10
-_MIN_BATCHES_IF_DISAGREEING = 3
-_MAX_EVALUATIONS = 60_000
+
+_MAX_ROUNDS = 6
+_MAX_EVALUATIONS = 40_000
 """No batch begins after this many gradients."""
 _MIN_TIMES_REACHED = 3
 _SAME_POTENTIAL = 0.1
 """Optimisations agree if their potentials differ by less than this."""
+_MIN_SDS_TO_EXTREME = 4
+"""An extreme of the prior is tried only if it is this many of the mode's standard deviations away."""
 _OPTIMISING_SHARE = 0.7
 """The rest of the search's time is left for refining and weighing the optima."""
-_THREADS = 4
+_THREADS = 2
 
 _MAX_MODES = 16
 _MIN_RELATIVE_MASS = 1e-5
-"""A mode is passed on if it seems to have this fraction of the largest one's mass. A ridge has far more than it seems."""
-_BARRIER_POINTS = 15
+"""A mode is passed on if it seems to have this fraction of the largest one's mass. A ridge has more than it seems."""
+_BARRIER_POINTS = np.array([8, 4, 12, 2, 6, 10, 14, 1, 3, 5, 7, 9, 11, 13, 15]) / 16
 _MAX_BARRIER = 0.5
 """Two optima are one mode if the potential on the line between them rises no more than this above both."""
 
 
-def search_modes(
-    target: Target, candidates: Points, starts: int, rng: np.random.Generator, budget: Budget
-) -> list[Mode]:
-    """Return the modes that may matter, the largest first. `starts` is the number of optimisations in a batch.
+class _Start(NamedTuple):
+    position: Vector
+    held: int | None = None
+    """The unknown that is held fixed at first, if one is."""
 
-    The candidates are draws from the prior. The list is empty if none of them has a finite density.
+
+@dataclass
+class _Search:
+    target: Target
+    scale: Vector
+    budget: Budget
+    optimising: Budget
+    optima: list[Optimum] = field(default_factory=list)
+    modes: list[Mode] = field(default_factory=list)
+    """The largest first."""
+
+    @property
+    def is_spent(self) -> bool:
+        return self.optimising.has_ended or sum(optimum.evaluations for optimum in self.optima) > _MAX_EVALUATIONS
+
+    def run(self, starts: Sequence[_Start]) -> None:
+        """Optimise from each start, and add any new modes."""
+        with ThreadPoolExecutor(_THREADS) as pool:
+            new = [optimum for optimum in pool.map(self._optimise, starts) if np.isfinite(optimum.potential)]
+        self.optima += new
+        if new:
+            self.modes = self._mattering(distinct_modes(self.target, new, self.scale, self.budget, known=self.modes))
+        if os.environ.get("DBG"):
+            print(f"search {self.budget.spent:.1f}s evals", sum(o.evaluations for o in self.optima), np.round(sorted(o.potential for o in new), 1).tolist(), [(round(m.potential,1), round(float(m.log_mass),1)) for m in self.modes], flush=True)
+
+    def is_settled(self) -> bool:
+        """Return whether each main mode has been reached several times."""
+        positions = np.array([optimum.position for optimum in self.optima])
+        return all(mode.near(positions).sum() >= _MIN_TIMES_REACHED for mode in major_modes(self.modes))
+
+    def result(self, rng: np.random.Generator) -> list[Mode]:
+        return major_modes(with_masses(self.target, self.modes, rng, self.budget), _MIN_RELATIVE_MASS)
+
+    def _optimise(self, start: _Start) -> Optimum:
+        position, evaluations = start.position, 0
+        if start.held is not None:
+            scale = np.where(np.arange(len(position)) == start.held, 0, self.scale)
+            position, _, evaluations = optimise(self.target, position, scale, self.optimising, is_rough=True)
+        optimum = optimise(self.target, position, self.scale, self.optimising, self.modes)
+        return optimum._replace(evaluations=evaluations + optimum.evaluations)
+
+    def _mattering(self, modes: Sequence[Mode]) -> list[Mode]:
+        """Leave out the modes that have next to no mass, and those that no barrier parts from a larger one."""
+        kept: list[Mode] = []
+        for mode in major_modes(modes, _MIN_RELATIVE_MASS**2):
+            if len(kept) < _MAX_MODES and all(self._has_barrier(mode, larger) for larger in kept):
+                kept.append(mode)
+        return kept
+
+    def _has_barrier(self, first: Mode, second: Mode) -> bool:
+        highest = max(first.potential, second.potential) + _MAX_BARRIER
+        between = first.position + np.outer(_BARRIER_POINTS, second.position - first.position)
+        return any(self.target.potential(point) > highest for point in between)
+
+
+def search_modes(
+    target: Target, candidates: Points, parameter_count: int, starts: int, rng: np.random.Generator, budget: Budget
+) -> list[Mode]:
+    """Return the modes that may matter, the largest first. `starts` is the number of prior draws in a batch.
+
+    The candidates are draws from the prior. The list is empty if none of them has a finite density. The first
+    `parameter_count` unknowns are parameters, and the rest are the steps of random walks.
     """
-    scale = prior_scale(candidates)
-    optimising = budget.part(_OPTIMISING_SHARE)
-    optima: list[Optimum] = []
-    modes: list[Mode] = []
+    search = _Search(target, prior_scale(candidates), budget, budget.part(_OPTIMISING_SHARE))
     unused = candidates
-    for batch in range(1, _MAX_BATCHES + 1):
-        chosen = choose_starts(target, unused[: CANDIDATES_PER_START * starts], starts, rng)
-        chosen = chosen or choose_starts(target, unused, starts, rng)
+    stressed: list[Mode] = []
+    for round_number in range(_MAX_ROUNDS):
+        window = CANDIDATES_PER_START * starts
+        chosen = choose_starts(target, unused[:window], starts, rng) or choose_starts(target, unused, starts, rng)
         if not chosen:
             break
-        is_chosen = (unused[:, None] == np.array(chosen)).all(axis=2).any(axis=1)
-        unused = np.roll(unused[~is_chosen], -CANDIDATES_PER_START * starts, axis=0)
+        is_chosen = np.any([(unused == position).all(axis=1) for position in chosen], axis=0)
+        unused = np.roll(unused[~is_chosen], -window, axis=0)
 
-        with ThreadPoolExecutor(_THREADS) as pool:
-            new = list(pool.map(partial(optimise, target, scale=scale, budget=optimising), chosen))
-        optima += new
-        earlier = modes
-        modes = _mattering(target, distinct_modes(target, new, scale, budget, known=modes))
+        known = search.modes
+        search.run([_Start(position) for position in chosen])
+        all_agree = np.ptp([optimum.potential for optimum in search.optima]) < _SAME_POTENTIAL
+        unstressed = _others(major_modes(search.modes), stressed)
+        if unstressed and starts > 1 and not search.is_spent:
+            stressed.append(unstressed[0])
+            search.run(_stressing_starts(unstressed[0], candidates[:, :parameter_count], 2 * starts, rng))
 
-        if os.environ.get("DBG"):
-            print(f"search {budget.spent:.1f}s evals", sum(o.evaluations for o in optima), np.round(sorted(o.potential for o in new), 1), [(round(m.potential,1), round(m.log_mass,1)) for m in modes], flush=True)
-        has_found_more = any(not any(mode is known for known in earlier) for mode in major_modes(modes))
-        is_thorough = batch >= _MIN_BATCHES_IF_DISAGREEING and not has_found_more and _are_familiar(modes, optima)
-        is_spent = optimising.has_ended or sum(optimum.evaluations for optimum in optima) > _MAX_EVALUATIONS
-        if _all_agree(modes, optima) or is_thorough or is_spent:
+        is_plain = round_number == 0 and all_agree and len(major_modes(search.modes)) == 1
+        has_found_more = bool(_others(major_modes(search.modes), known))
+        if is_plain or starts == 1 or search.is_spent or (search.is_settled() and not has_found_more):
             break
-    return major_modes(with_masses(target, modes, rng, budget), _MIN_RELATIVE_MASS) if modes else []
+    return search.result(rng) if search.modes else []
 
 
-def _mattering(target: Target, modes: Sequence[Mode]) -> list[Mode]:
-    """Leave out the modes that have next to no mass, and those that no barrier parts from a larger one."""
-    kept: list[Mode] = []
-    for mode in major_modes(modes, _MIN_RELATIVE_MASS**2):
-        if len(kept) < _MAX_MODES and all(_has_barrier(target, mode, larger) for larger in kept):
-            kept.append(mode)
-    return kept
+def follow_modes(
+    target: Target, candidates: Points, modes: Sequence[Mode], rng: np.random.Generator, budget: Budget
+) -> list[Mode]:
+    """Return the modes of a density that differs little from the one that had these `modes`, as after a new solver."""
+    search = _Search(target, prior_scale(candidates), budget, budget.part(_OPTIMISING_SHARE))
+    search.run([_Start(mode.position) for mode in modes])
+    return search.result(rng) if search.modes else []
 
 
-def _has_barrier(target: Target, first: Mode, second: Mode) -> bool:
-    highest = max(first.potential, second.potential) + _MAX_BARRIER
-    between: Sequence[Vector] = list(np.linspace(first.position, second.position, _BARRIER_POINTS + 2)[1:-1])
-    middle_first = np.argsort(np.abs(np.arange(_BARRIER_POINTS) - _BARRIER_POINTS // 2))
-    return any(target.potential(between[index]) > highest for index in middle_first)
+def _stressing_starts(mode: Mode, prior: Points, most: int, rng: np.random.Generator) -> list[_Start]:
+    """Return starts at the mode, each with one parameter moved to the least or the greatest of its `prior` draws."""
+    sds = np.linalg.norm(mode.factor, axis=1)
+    starts = []
+    for extremes in (prior.min(axis=0), prior.max(axis=0)):
+        for index, extreme in enumerate(extremes):
+            if abs(extreme - mode.position[index]) > _MIN_SDS_TO_EXTREME * sds[index]:
+                starts.append(_Start(np.where(np.arange(len(sds)) == index, extreme, mode.position), held=index))
+    return [starts[index] for index in rng.permutation(len(starts))[:most]]
 
 
-def _all_agree(modes: Sequence[Mode], optima: Sequence[Optimum]) -> bool:
-    return len(modes) == 1 and np.ptp([optimum.potential for optimum in optima]) < _SAME_POTENTIAL
-
-
-def _are_familiar(modes: Sequence[Mode], optima: Sequence[Optimum]) -> bool:
-    """Return whether each major mode has been reached several times."""
-    positions = np.array([optimum.position for optimum in optima])
-    return all(mode.near(positions).sum() >= _MIN_TIMES_REACHED for mode in major_modes(modes))
+def _others(modes: Sequence[Mode], excluded: Sequence[Mode]) -> list[Mode]:
+    return [mode for mode in modes if not any(mode is other for other in excluded)]

@@ -77,7 +77,7 @@ def sample_with_numpyro(
         ended_by=ended_by,
         finished_at=working_time(),
         device="cpu",
-        modes=with_unexplored(modes_without_jumps(transitions), modes, modes[1:], transitions.position),
+        modes=with_unexplored(modes_without_jumps(transitions), modes[1:], transitions),
         discarded_draws=len(discarded),
         discarded_divergences=sum(draw.diverging for draw in discarded),
     )

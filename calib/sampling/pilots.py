@@ -22,7 +22,7 @@ from calib.sampling.regions import (
 from calib.sampling.spaces import begin
 from calib.sampling.state import SamplerPhase, State
 from calib.sampling.task import Task
-from calib.sampling.warm_start import Mode, draw_near_mode
+from calib.sampling.warm_start import MIN_RELATIVE_MASS, Mode, draw_near_mode, major_modes
 from calib.sampling.warmup import dense_plan, first_step_size, metric_windows, with_new_metric
 
 _PILOT_WINDOWS = 2
@@ -52,7 +52,9 @@ def after_pilot_window(state: State, finished: SamplerPhase, task: Task) -> Stat
 
     if state.transitions.potential.size < MIN_DRAWS:
         # The budget has cut this pilot run short. It leaves no time for another.
-        return _after_last_pilot(state, task) if state.regions else replace(state, unexplored=state.unexplored[1:])
+        if state.regions:
+            return _after_last_pilot(state, task)
+        return replace(state, unexplored=tuple(major_modes(state.unexplored)[1:]))
 
     explored, *others = state.unexplored
     pilot = replace(Region.of(state.transitions, state.factor, state.step_size, state.generator()), mode=explored)
@@ -67,7 +69,9 @@ def after_pilot_window(state: State, finished: SamplerPhase, task: Task) -> Stat
 def _after_last_pilot(state: State, task: Task) -> State:
     rng = state.generator()
     regions = weighed(task.target, state.regions, _MIN_SHARE, rng)
-    state = replace(state, regions=tuple(regions))
+    min_log_mass = regions[0].mode.log_mass + np.log(MIN_RELATIVE_MASS)
+    unexplored = tuple(mode for mode in state.unexplored if mode.log_mass >= min_log_mass)
+    state = replace(state, regions=tuple(regions), unexplored=unexplored)
     if len(regions) > 1:
         return begin_learning(state, task, 0)
 

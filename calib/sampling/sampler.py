@@ -94,7 +94,9 @@ def sample(
 
     saved = checkpoint.state_for(target, notes) if checkpoint else None
     seconds_before_resuming = max(saved.seconds - budget.spent, 0) if saved else 0.0
-    task = Task(target, settings, monitor, budget.after_spending(budget.spent + seconds_before_resuming))
+    task = Task(target, settings, monitor, budget.after_spending(budget.spent + seconds_before_resuming), devices)
+    if saved and checkpoint and checkpoint.lacks_modes:
+        saved = replace(saved, unexplored=tuple(major_modes(modes)[1:]))
     state = saved or _first_state(task, modes, rng, earlier)
 
     def save(state: State) -> None:
@@ -103,7 +105,7 @@ def sample(
 
     display = Display(progress, task.budget)
     while state.plan:
-        state = _run_phase(state, task, devices, display, save)
+        state = _run_phase(state, task, display, save)
         finished_at = working_time()
         finished = state.phase._replace(length=state.draws_in_phase)
         state = _after_phase(state, finished, task)
@@ -116,7 +118,7 @@ def sample(
         ended_by=state.ended_by,
         finished_at=finished_at + seconds_before_resuming,
         device=devices[0].platform if devices else "cpu",
-        modes=_modes_shown(state, finished, modes),
+        modes=_modes_shown(state, finished),
         is_reparameterised=finished.space != "dense" and warmup.may_learn(settings),
         discarded_draws=state.discarded_draws,
         discarded_divergences=state.discarded_divergences,
@@ -137,14 +139,15 @@ def counting_discarded(later: Any, earlier: Sample | None) -> Any:
 
 
 def _first_state(task: Task, modes: Sequence[Mode], rng: np.random.Generator, earlier: Sample | None) -> State:
-    state = counting_discarded(warmup.initial_state(task.target, major_modes(modes), task.settings, rng), earlier)
+    major = major_modes(modes)
+    state = counting_discarded(warmup.initial_state(task.target, major, task.settings, rng), earlier)
     if len(modes) > 1 and warmup.can_explore(task.settings):
         return pilots.begin_pilot(replace(state, unexplored=tuple(modes)), task)
-    return state
+    return replace(state, unexplored=tuple(major[1:]))
 
 
 def _run_phase(
-    state: State, task: Task, devices: Sequence[Any], display: Display, save: Callable[[State], None]
+    state: State, task: Task, display: Display, save: Callable[[State], None]
 ) -> State:
     """Make the draws of the current phase, or as many as there is time for."""
     phase = state.phase
@@ -152,7 +155,7 @@ def _run_phase(
     space = current_space(task.target, state, task.settings)
     budget = _phase_budget(state, task)
     round_draws = 1
-    with ChainRunner(space.kernel, state.chains, space.tuning, devices) as runner:
+    with ChainRunner(space.kernel, state.chains, space.tuning, task.devices) as runner:
         while state.draws_in_phase < phase.length and not (budget.has_ended and _has_drawn(state)):
             count = min(round_draws, phase.length - state.draws_in_phase)
             started_at = working_time()
@@ -222,11 +225,10 @@ def _after_phase(state: State, finished: SamplerPhase, task: Task) -> State:
     return warmup.after_dense_phase(state, finished, task.settings)
 
 
-def _modes_shown(state: State, last_phase: SamplerPhase, searched: Sequence[Mode]) -> Modes:
+def _modes_shown(state: State, last_phase: SamplerPhase) -> Modes:
     draws = state.transitions
     if last_phase.space == "jumps":
         shown = modes_with_jumps(state.regions, draws.position)
     else:
         shown = modes_without_jumps(draws)
-    unexplored = state.unexplored if state.regions else searched[1:]
-    return with_unexplored(shown, searched, unexplored, draws.position)
+    return with_unexplored(shown, state.unexplored, draws)

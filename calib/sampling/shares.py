@@ -13,7 +13,7 @@ from calib.sampling.kernel import Transitions
 from calib.sampling.metric import ByDraw
 from calib.sampling.regions import Region, group, joined, normal_approximation, settled_groups, thinned
 from calib.sampling.spaces import mixture_of, shares_of
-from calib.sampling.warm_start import MIN_RELATIVE_MASS, Mode, major_modes
+from calib.sampling.warm_start import MIN_RELATIVE_MASS, Mode
 
 Labels = Int[np.ndarray, "chain draw"]
 
@@ -75,17 +75,15 @@ def modes_without_jumps(draws: Transitions) -> Modes:
     return Modes(tuple(found), are_weighed=False)
 
 
-def with_unexplored(modes: Modes, searched: Sequence[Mode], unexplored: Sequence[Mode], positions: ByDraw) -> Modes:
-    """Add each `unexplored` mode that matters and that some chain never visits. `searched` are all the search's."""
-    min_log_mass = major_modes(searched)[0].log_mass + np.log(MIN_RELATIVE_MASS)
-    missed = [
-        mode
-        for mode in unexplored
-        if mode.log_mass >= min_log_mass and not all(mode.near(chain).any() for chain in positions)
-    ]
+def with_unexplored(modes: Modes, unexplored: Sequence[Mode], draws: Transitions) -> Modes:
+    """Add each of the `unexplored` modes that some chain never visits. Its share is unknown."""
+    missed = [mode for mode in unexplored if not all(mode.near(chain).any() for chain in draws.position)]
     if not missed or not modes.are_weighed:
         return modes
-    return Modes((*(modes.found or searched[:1]), *missed), are_weighed=False)
+    # Some chains may be in a missed mode. The one that is furthest from it stands for the rest of the posterior.
+    furthest = np.argmax([np.median(missed[0].squared_distances(chain)) for chain in draws.position])
+    visited = modes.found or (normal_approximation(draws.position[furthest], draws.potential[furthest]),)
+    return Modes((*visited, *missed), are_weighed=False)
 
 
 def largest_share_error(labels: Labels) -> float:

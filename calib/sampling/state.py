@@ -51,7 +51,7 @@ class State:
     """The draws that are kept, or that warm-up will learn from next. Their positions and potentials are the target's.
     With the dense metric, their gradients are whitened by `factor`."""
     unexplored: tuple[Mode, ...] = ()
-    """The modes from the search that still await a pilot run. During one, its mode is the first."""
+    """The modes from the search that have had no pilot run. During one, its mode is the first."""
     regions: tuple[Region, ...] = ()
     draws_in_phase: int = 0
     """The number of draws that each chain has made in the current phase."""

@@ -1,6 +1,7 @@
 """Gather what stays the same throughout one run of the sampler."""
 
-from typing import NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
 
 from calib.config.schema import Sampler
 from calib.sampling.budget import Budget
@@ -25,6 +26,8 @@ class Task(NamedTuple):
     settings: Sampler
     monitor: ConvergenceMonitor
     budget: Budget
+    devices: Sequence[Any]
+    """Those on which the chains run in lockstep. With none, each chain has a thread."""
 
     @property
     def warmup_budget(self) -> Budget:

@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 import os
 
-from calib.jit.compiler import compiled, pad
-from calib.sampling.transport import Layer, TransportMap, Weights, coupling, skew, times, to_latent
+from calib.jit.compiler import compiled
+from calib.sampling.transport import MAX_LOG_SCALE, Layer, TransportMap, Weights, skew, to_latent
 
 MAX_EXAMPLES = 6000
 
@@ -48,9 +49,21 @@ class Examples(NamedTuple):
 
 
 class _Adam(NamedTuple):
-    weights: Weights
-    mean_gradient: Weights
-    mean_square: Weights
+    """The state of the optimiser. Each field is one flat array."""
+
+    weights: Any
+    mean_gradient: Any
+    mean_square: Any
+
+
+class Carried(NamedTuple):
+    """Draws on their way to the latent space. Each array has a column for each draw, which is the faster layout."""
+
+    point: Any
+    gradient: Any
+    """Of the potential in the space that they have reached."""
+    log_jacobian: Any
+    """The sum of a column is that of the layers undone so far."""
 
 
 def train(transport: TransportMap, examples: Examples, rng: np.random.Generator) -> TransportMap:
@@ -60,13 +73,7 @@ def train(transport: TransportMap, examples: Examples, rng: np.random.Generator)
     emphasis = np.clip(np.nan_to_num(squared_radii / np.nanmedian(squared_radii), nan=1), 1, _MAX_TAIL_EMPHASIS)
     batches = rng.choice(len(emphasis), (_STEPS, _BATCH_SIZE), p=emphasis / emphasis.sum())
 
-    # Once the draws are standardised, single precision is enough, and twice as fast.
-    standardised = examples._replace(
-        position=(examples.position - transport.centre) / transport.scale,
-        gradient=examples.gradient * transport.scale,
-    )
-    padded = Examples(*(pad(array, MAX_EXAMPLES) for array in standardised))
-    arguments = (*jax.tree.map(np.float32, (transport, padded)), batches)
+    arguments = _arguments(transport, examples, batches)
     weights = compiled(_optimise, None, *arguments)(*arguments)
 
     if not all(np.isfinite(array).all() for array in weights):
@@ -74,59 +81,86 @@ def train(transport: TransportMap, examples: Examples, rng: np.random.Generator)
     return transport._replace(layers=transport.layers._replace(weights=jax.tree.map(np.float64, weights)))
 
 
+def compile_training(transport: TransportMap, examples: Examples) -> None:
+    """Build the program that `train` will need for maps of this size."""
+    compiled(_optimise, None, *_arguments(transport, examples, np.zeros((_STEPS, _BATCH_SIZE), int)))
+
+
+def undo_layer(carried: Carried, layer: Layer) -> Carried:
+    """Carry draws and their gradients back through one layer, as `transport.to_latent` does with the draws alone.
+
+    The chain rule is written out, because training differentiates it again, and that is then twice as fast.
+    """
+    point, gradient, log_jacobian = carried
+    weights = layer.weights
+    is_input = layer.is_input[:, None]
+    is_moved = jnp.tile(1 - is_input, (2, 1))
+
+    hidden = weights.hidden.T @ (point * is_input) + weights.hidden_bias[:, None]
+    inverse_root = jax.lax.rsqrt(1 + hidden**2)
+    ramp_slope = (1 + hidden * inverse_root) / 2
+    output = weights.output.T @ (ramp_slope / inverse_root) + weights.output_bias[:, None]
+    unbounded_log_scale, shift = jnp.split(output * is_moved, 2)
+    squashing = jax.lax.rsqrt(1 + (unbounded_log_scale / MAX_LOG_SCALE) ** 2)
+    log_scale = unbounded_log_scale * squashing
+    scale = jnp.exp(log_scale)
+
+    # The potential behind the layer is the potential in front of it, less the log scales.
+    output_gradient = jnp.concatenate([(gradient * (point - shift) - 1) * squashing**3, gradient]) * is_moved
+    gradient = gradient * scale + is_input * (weights.hidden @ (ramp_slope * (weights.output @ output_gradient)))
+
+    amount = weights.skew[:, None]
+    point, inverse_slope = skew((point - shift) / scale, -amount, jnp)
+    gradient = gradient / inverse_slope - amount * inverse_slope * jax.lax.rsqrt(1 + point**2) ** 3
+    return Carried(point, gradient, log_jacobian + log_scale - jnp.log(inverse_slope))
+
+
+def _arguments(transport: TransportMap, examples: Examples, batches: np.ndarray) -> tuple[Any, ...]:
+    """Return the arguments of `_optimise`. Once the draws are standardised, single precision is enough."""
+    standardised = examples._replace(
+        position=(examples.position - transport.centre) / transport.scale,
+        gradient=examples.gradient * transport.scale,
+    )
+    padded = Examples(*(np.resize(array, (MAX_EXAMPLES, *array.shape[1:])) for array in standardised))
+    return (*jax.tree.map(np.float32, (transport, padded)), batches)
+
+
 def _optimise(_: None, transport: TransportMap, examples: Examples, batches: Any) -> Weights:
     """Take one step of Adam for each row of indices in `batches`."""
-    decay = Weights(
-        skew=0, hidden=1, hidden_bias=0, shift=1, shift_bias=0, log_scale=1, log_scale_bias=0, linear=1
-    )
+    weights, unravel = ravel_pytree(transport.layers.weights)
+    decays = Weights(skew=0, hidden=_WEIGHT_DECAY, hidden_bias=0, output=_WEIGHT_DECAY, output_bias=0)
+    decay, _unravel = ravel_pytree(jax.tree.map(jnp.full_like, transport.layers.weights, decays))
 
     def step(adam: _Adam, number_and_batch: tuple[Any, Any]) -> tuple[_Adam, None]:
-        number, batch = number_and_batch
-        gradient = jax.grad(_loss)(adam.weights, transport, Examples(*(array[batch] for array in examples)))
-        norm = jnp.sqrt(sum((array**2).sum() for array in gradient))
-        gradient = jax.tree.map(lambda array: jnp.where(jnp.isfinite(norm), array / jnp.maximum(norm, 1), 0), gradient)
+        number, indices = number_and_batch
+        batch = Examples(*(array[indices] for array in examples))
+        gradient = jax.grad(lambda weights: _loss(unravel(weights), transport, batch))(adam.weights)
+        norm = jnp.sqrt((gradient**2).sum())
+        gradient = jnp.where(jnp.isfinite(norm), gradient / jnp.maximum(norm, 1), 0)
 
+        mean = _GRADIENT_MEMORY * adam.mean_gradient + (1 - _GRADIENT_MEMORY) * gradient
+        square = _SQUARE_MEMORY * adam.mean_square + (1 - _SQUARE_MEMORY) * gradient**2
+        direction = mean / (jnp.sqrt(square) + 1e-8) + decay * adam.weights
         rate = _LEARNING_RATE * jnp.minimum(number / _RAMP_STEPS, 1) * (1 - number / _STEPS)
         rate *= jnp.sqrt(1 - _SQUARE_MEMORY**number) / (1 - _GRADIENT_MEMORY**number)
+        return _Adam(adam.weights - rate * direction, mean, square), None
 
-        def update(weight: Any, mean: Any, square: Any, slope: Any, decays: int) -> tuple[Any, Any, Any]:
-            mean = _GRADIENT_MEMORY * mean + (1 - _GRADIENT_MEMORY) * slope
-            square = _SQUARE_MEMORY * square + (1 - _SQUARE_MEMORY) * slope**2
-            direction = mean / (jnp.sqrt(square) + 1e-8) + decays * _WEIGHT_DECAY * weight
-            return weight - rate * direction, mean, square
-
-        updated = map(update, *adam, gradient, decay)
-        return _Adam(*(Weights(*arrays) for arrays in zip(*updated, strict=True))), None
-
-    weights = transport.layers.weights
-    zeros = jax.tree.map(jnp.zeros_like, weights)
+    zeros = jnp.zeros_like(weights)
     numbers = jnp.arange(1, _STEPS + 1, dtype=jnp.float32)
     adam, _no_outputs = jax.lax.scan(step, _Adam(weights, zeros, zeros), (numbers, batches))
-    return adam.weights
+    return unravel(adam.weights)
 
 
 def _loss(weights: Weights, transport: TransportMap, batch: Examples) -> Any:
     """Carry standardised draws and their gradients to the latent space, and compare them with a standard normal's."""
-
-    def backwards(carry: tuple[Any, Any, Any], layer: Layer) -> tuple[Any, None]:
-        """Undo one layer. The gradient gains the layer's Jacobian, and that of its log determinant."""
-        point, gradient, log_jacobian = carry
-        (log_scale, shift), pull_back = jax.vjp(lambda point: coupling(layer, point, jnp), point)
-        (through_network,) = pull_back((gradient * (point - shift) - 1, gradient))
-        gradient = gradient * jnp.exp(log_scale) + through_network
-
-        amount = layer.weights.skew
-        point, inverse_slope = skew((point - shift) * jnp.exp(-log_scale), -amount, jnp)
-        gradient = gradient / inverse_slope - amount * inverse_slope * jax.lax.rsqrt(1 + point**2) ** 3
-        return (point, gradient, log_jacobian + (log_scale - jnp.log(inverse_slope)).sum(axis=1)), None
-
-    start = (batch.position, batch.gradient, jnp.zeros_like(batch.inverse_temperature))
-    layers = transport.layers._replace(weights=weights)
-    (point, gradient, log_jacobian), _ = jax.lax.scan(backwards, start, layers, reverse=True)
-    latent = times(point, transport.unmixing)
-    latent_gradient = times(gradient, transport.mixing)
+    # Computing a layer again is quicker, to compile and to run, than storing what its gradient needs.
+    undo = jax.checkpoint(lambda carried, layer: (undo_layer(carried, layer), None), prevent_cse=False)
+    start = Carried(batch.position.T, batch.gradient.T, jnp.zeros_like(batch.position.T))
+    carried, _ = jax.lax.scan(undo, start, transport.layers._replace(weights=weights), reverse=True)
+    latent = transport.unmixing.T @ carried.point
+    latent_gradient = transport.mixing @ carried.gradient
 
     # The gradient of a standard normal's potential is the point itself.
     fisher_divergence = ((latent_gradient - latent) ** 2).mean()
-    negative_log_likelihood = batch.inverse_temperature * (latent**2).sum(axis=1) / 2 + log_jacobian
-    return jnp.log(fisher_divergence) + _LIKELIHOOD_WEIGHT * negative_log_likelihood.mean() / latent.shape[1]
+    negative_log_likelihood = (batch.inverse_temperature * latent**2 / 2 + carried.log_jacobian).mean()
+    return jnp.log(fisher_divergence) + _LIKELIHOOD_WEIGHT * negative_log_likelihood

@@ -21,7 +21,7 @@ import os
 
 _LAYERS = int(os.environ.get("L", 6))
 _HIDDEN_UNITS = int(os.environ.get("H", 24))
-_MAX_LOG_SCALE = 3.0
+MAX_LOG_SCALE = 3.0
 """No layer stretches or shrinks an unknown by more than the exponential of this."""
 
 
@@ -31,11 +31,9 @@ class Weights(NamedTuple):
     skew: Any
     hidden: Any
     hidden_bias: Any
-    shift: Any
-    shift_bias: Any
-    log_scale: Any
-    log_scale_bias: Any
-    linear: Any
+    output: Any
+    """Gives the log scales, followed by the shifts."""
+    output_bias: Any
 
 
 class Layer(NamedTuple):
@@ -87,7 +85,7 @@ def to_position(transport: TransportMap, latent: Any, xp: ModuleType) -> Mapped:
 
     def forwards(mapped: Mapped, layer: Layer) -> Mapped:
         skewed, slope = skew(mapped.point, layer.weights.skew, xp)
-        log_scale, shift = coupling(layer, skewed, xp)
+        log_scale, shift = _coupling(layer, skewed, xp)
         log_jacobian = (xp.log(slope) + log_scale).sum(axis=-1)
         return Mapped(skewed * xp.exp(log_scale) + shift, mapped.log_jacobian + log_jacobian)
 
@@ -100,7 +98,7 @@ def to_latent(transport: TransportMap, position: Any, xp: ModuleType) -> Mapped:
     """Map positions to latent points. This is the inverse of `to_position`."""
 
     def backwards(mapped: Mapped, layer: Layer) -> Mapped:
-        log_scale, shift = coupling(layer, mapped.point, xp)
+        log_scale, shift = _coupling(layer, mapped.point, xp)
         unskewed, inverse_slope = skew((mapped.point - shift) * xp.exp(-log_scale), -layer.weights.skew, xp)
         log_jacobian = (log_scale - xp.log(inverse_slope)).sum(axis=-1)
         return Mapped(unskewed, mapped.log_jacobian + log_jacobian)
@@ -121,18 +119,16 @@ def skew(point: Any, amount: Any, xp: ModuleType) -> tuple[Any, Any]:
     return point * amount_root + amount * point_root, amount_root + amount * point / point_root
 
 
-def coupling(layer: Layer, point: Any, xp: ModuleType) -> tuple[Any, Any]:
+def _coupling(layer: Layer, point: Any, xp: ModuleType) -> tuple[Any, Any]:
     """Return the log scale and the shift that a layer applies to each unknown. Both are 0 for its inputs."""
     weights = layer.weights
     hidden = times(point * layer.is_input, weights.hidden) + weights.hidden_bias
     # A smooth ramp, which continues a ridge in a straight line beyond the draws that it was trained on.
     hidden = (hidden + xp.sqrt(1 + hidden**2)) / 2
 
-    log_scale = times(hidden, weights.log_scale) + weights.log_scale_bias
-    log_scale = log_scale / xp.sqrt(1 + (log_scale / _MAX_LOG_SCALE) ** 2)
-    shift = times(hidden, weights.shift) + weights.shift_bias
-    if weights.linear.size:
-        shift = shift + times(point * layer.is_input, weights.linear)
+    output = times(hidden, weights.output) + weights.output_bias
+    log_scale, shift = xp.split(output, 2, axis=-1)
+    log_scale = log_scale / xp.sqrt(1 + (log_scale / MAX_LOG_SCALE) ** 2)
     is_moved = 1 - layer.is_input
     return log_scale * is_moved, shift * is_moved
 
@@ -162,15 +158,11 @@ def _identity_layers(size: int, rng: np.random.Generator) -> Layer:
     """Return layers that change nothing. Each pair splits the unknowns at random, and moves each half in turn."""
     halves = np.array([rng.permutation(size) % 2 for _ in range(_LAYERS // 2)], float)
     is_input = np.stack([halves, 1 - halves], axis=1).reshape(_LAYERS, size)
-    n = size * int(os.environ.get("LIN", 0))
     weights = Weights(
         skew=np.zeros((_LAYERS, size)),
         hidden=rng.normal(0, np.sqrt(2 / size), (_LAYERS, size, _HIDDEN_UNITS)),
         hidden_bias=rng.standard_normal((_LAYERS, _HIDDEN_UNITS)),
-        shift=np.zeros((_LAYERS, _HIDDEN_UNITS, size)),
-        shift_bias=np.zeros((_LAYERS, size)),
-        log_scale=np.zeros((_LAYERS, _HIDDEN_UNITS, size)),
-        log_scale_bias=np.zeros((_LAYERS, size)),
-        linear=np.zeros((_LAYERS, n, n)),
+        output=np.zeros((_LAYERS, _HIDDEN_UNITS, 2 * size)),
+        output_bias=np.zeros((_LAYERS, 2 * size)),
     )
     return Layer(is_input, weights)

@@ -30,7 +30,10 @@ _IMPORTANCE_DRAWS = 300
 
 _BASE_EVALUATIONS = 600
 _EVALUATIONS_PER_UNKNOWN = 20
+_ROUGH_DIVISOR = 8
 _PLATEAU_HEIGHT = 1e6
+_ARRIVED = 1.0
+"""An optimisation has arrived at a mode when its potential is within this of the mode's, and it is as near as that."""
 
 _MAX_NEWTON_STEPS = 20
 _NEWTON_TOLERANCE = 1e-3
@@ -130,10 +133,13 @@ def choose_starts(target: Target, candidates: Points, count: int, rng: np.random
     return [candidates[index] for index in (*best, *at_random)]
 
 
-def optimise(target: Target, start: Vector, scale: Vector, budget: Budget) -> Optimum:
-    """Minimise the potential with L-BFGS-B, in units of `scale`. The result is never worse than the start."""
+def optimise(target: Target, start: Vector, scale: Vector, budget: Budget, known: Sequence[Mode] = (), *, is_rough: bool = False) -> Optimum:
+    """Minimise the potential with L-BFGS-B, in units of `scale`. The result is never worse than the start.
+
+    An unknown whose scale is 0 is held fixed. The search stops as soon as it is plainly on its way to a `known` mode.
+    """
     start_potential = target.potential(start)
-    if budget.has_ended:
+    if budget.has_ended or not np.isfinite(start_potential):
         return Optimum(start, start_potential)
     # The line search backs away from a high plateau, but stops at infinity. So the potential is capped.
     plateau = start_potential + _PLATEAU_HEIGHT + abs(start_potential)
@@ -144,14 +150,19 @@ def optimise(target: Target, start: Vector, scale: Vector, budget: Budget) -> Op
             return potential, gradient * scale
         return plateau, np.zeros(target.size)
 
-    def stop_when_out_of_time(_: Vector) -> None:
-        if budget.has_ended:
+    def stop_early(intermediate_result: optimize.OptimizeResult) -> None:
+        """SciPy passes the result only to a parameter of this name."""
+        position = start + scale * intermediate_result.x
+        in_reach = (mode for mode in known if 0 <= intermediate_result.fun - mode.potential < _ARRIVED)
+        if budget.has_ended or any(mode.squared_distances(position[None]) < 4 * _ARRIVED for mode in in_reach):
             raise StopIteration
 
     max_evaluations = _BASE_EVALUATIONS + _EVALUATIONS_PER_UNKNOWN * target.size
-    options = {"maxfun": max_evaluations, "maxcor": 20, "ftol": 1e-10, "gtol": 1e-3}
+    if is_rough:
+        max_evaluations //= _ROUGH_DIVISOR
+    options = {"maxfun": max_evaluations, "maxcor": 20, "ftol": 1e-10, "gtol": 0.1 if is_rough else 1e-3}
     result = optimize.minimize(
-        objective, np.zeros(target.size), jac=True, method="L-BFGS-B", options=options, callback=stop_when_out_of_time
+        objective, np.zeros(target.size), jac=True, method="L-BFGS-B", options=options, callback=stop_early
     )
 
     position = start + scale * result.x
@@ -248,7 +259,7 @@ def _estimate_log_mass(target: Target, mode: Mode, modes: Sequence[Mode], rng: n
     # The weights divide by the sum of all the approximations, so that mass which two modes share is not counted twice.
     log_proposals = [_laplace_log_density(proposal, points) for proposal in modes]
     log_weights = log_densities - special.logsumexp(log_proposals, axis=0)
-    return float(special.logsumexp(log_weights))
+    return float(special.logsumexp(log_weights) - np.log(_IMPORTANCE_DRAWS))
 
 
 def _laplace_log_density(mode: Mode, points: Points) -> Float[np.ndarray, " point"]:
