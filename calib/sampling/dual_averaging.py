@@ -39,11 +39,16 @@ def unpack(packed: Any) -> DualAveraging:
     return DualAveraging(*packed.T)
 
 
-def start(step_size: float, chain_count: int) -> Float[np.ndarray, "chain packed"]:
-    """Return the packed states of chains that all begin to adapt from `step_size`."""
-    log_step = np.log(step_size)
+def start(first_step_size: float, chain_count: int) -> Float[np.ndarray, "chain packed"]:
+    """Return the packed states of chains that all begin to adapt from one step size."""
+    log_step = np.log(first_step_size)
     averaging = DualAveraging(log_step=log_step, log_step_mean=log_step, mean_error=0.0, updates=0, centre=log_step)
     return np.tile(averaging, (chain_count, 1))
+
+
+def step_size(packed: Float[Array, " packed"]) -> Float[Array, ""]:
+    """Return the step size of one chain's next transition."""
+    return jnp.exp(unpack(packed).log_step)
 
 
 def update(packed: Float[Array, " packed"], error: Float[Array, ""]) -> Float[Array, " packed"]:

@@ -69,7 +69,7 @@ class Tuning(NamedTuple):
     """The settings of NUTS that all chains share."""
 
     factor: Any
-    """A square root of the covariance that defines the metric."""
+    """A square root of the covariance that defines the metric, or a number for a multiple of the identity."""
     target_accept: Any
     adapting: Any
     """Whether the step size adapts."""
@@ -135,25 +135,17 @@ def run_nuts(
 
     def draw(row_number: Array, run: _Run) -> _Run:
         # Row 0 is one step of length 0, which finds the start's gradient without compiling a second copy of the model.
-        step_size = jnp.where(row_number > 0, jnp.exp(dual_averaging.unpack(run.averaging).log_step), 0.0)
+        step_size = jnp.where(row_number > 0, dual_averaging.step_size(run.averaging), 0.0)
         max_depth = jnp.where(row_number > 0, tuning.max_tree_depth, 1)
         key = random.fold(chain.seed, draws[_DRAWS_BEFORE] + row_number)
         tree, depth = nuts.transition(hamiltonian, run.point, step_size, max_depth, key)
-
-        adapted = dual_averaging.update(run.averaging, tuning.target_accept - _acceptance_rate(tree))
         return _Run(
             point=tree.proposal,
             rows=nuts.set_row(run.rows, as_row(tree, depth), row_number),
-            averaging=jnp.where(tuning.adapting & (row_number > 0), adapted, run.averaging),
+            averaging=jnp.where(row_number > 0, adapted(run.averaging, tuning, tree), run.averaging),
         )
 
-    start = Point(
-        position=chain.position,
-        momentum=jnp.zeros(size),
-        gradient=jnp.zeros(size),
-        potential=jnp.array(NO_DENSITY, float),
-    )
-    initial = _Run(point=start, rows=empty_rows(size), averaging=chain.averaging)
+    initial = _Run(point=unevaluated(chain.position), rows=empty_rows(size), averaging=chain.averaging)
     final = jax.lax.fori_loop(0, draws[_DRAW_COUNT] + 1, draw, initial)
     return final.rows, final.averaging
 
@@ -187,6 +179,18 @@ def unpack_rows(rows: Float[np.ndarray, "chain draw column"], columns: Columns) 
         for offset, (name, dtype) in enumerate(_STATISTIC_TYPES.items())
     }
     return Transitions(position=rows[..., columns.position], gradient=rows[..., columns.gradient], **statistics)
+
+
+def unevaluated(position: Array) -> Point:
+    """Return a point that any with a finite density will replace, so that a step of length 0 evaluates it."""
+    zeros = jnp.zeros_like(position)
+    return Point(position=position, momentum=zeros, gradient=zeros, potential=jnp.array(NO_DENSITY, float))
+
+
+def adapted(averaging: Array, tuning: Tuning, tree: nuts.Tree) -> Array:
+    """Return the state of the dual averaging after a transition."""
+    updated = dual_averaging.update(averaging, tuning.target_accept - _acceptance_rate(tree))
+    return jnp.where(tuning.adapting, updated, averaging)
 
 
 def empty_rows(size: int) -> Float[Array, "row column"]:

@@ -45,8 +45,8 @@ class Hamiltonian(NamedTuple):
     """The dynamics that a trajectory follows."""
 
     potential_and_gradient: Callable[[Vector], Any]
-    factor: Float[Array, "unknown unknown"]
-    """A square root of the covariance that defines the metric."""
+    factor: Array
+    """A square root of the covariance that defines the metric, or a number for a multiple of the identity."""
 
 
 class Step(NamedTuple):
@@ -175,9 +175,13 @@ def _integrate(hamiltonian: Hamiltonian, start: Point, length: Scalar, steps: Co
 
 def _leapfrog(hamiltonian: Hamiltonian, point: Point, step: Scalar) -> Point:
     momentum = point.momentum - step / 2 * point.gradient
-    # These matrix products are written as sums, which fuse with their neighbours. A dot product does not.
-    position = point.position + step * (hamiltonian.factor * momentum).sum(axis=1)
+    position = point.position + step * _product(hamiltonian.factor, momentum)
     potential, gradient = hamiltonian.potential_and_gradient(position)
-    gradient = (hamiltonian.factor.T * gradient).sum(axis=1)
+    gradient = _product(hamiltonian.factor.T, gradient)
     momentum = momentum - step / 2 * gradient
     return Point(position=position, momentum=momentum, gradient=gradient, potential=potential)
+
+
+def _product(factor: Array, vector: Vector) -> Vector:
+    # A matrix product is written as a sum, which fuses with its neighbours. A dot product does not.
+    return (factor * vector).sum(axis=1) if factor.ndim else factor * vector

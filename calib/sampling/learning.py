@@ -5,6 +5,7 @@ the map also learns the tails, where a poor map would trap the chains. A last ph
 size and shows whether the map is good enough. All maps are frozen before any draw is kept.
 """
 
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -16,20 +17,17 @@ from calib.jit.compiler import run_in_threads
 from calib.sampling.chains import ChainRunner
 from calib.sampling.diagnostics import smallest_ess
 from calib.sampling.kernel import Transitions
+from calib.sampling.latent import MAX_MAPS
+from calib.sampling.masses import weighed
 from calib.sampling.regions import (
-    MAX_REGIONS,
     MIN_DRAWS,
     Region,
     are_apart,
     cost_of,
-    is_in_region,
     joined,
-    merged,
     normal_approximation,
-    separated,
     settled_groups,
     thinned,
-    weighed,
 )
 from calib.sampling.spaces import begin, begin_jumping, current_space
 from calib.sampling.state import SamplerPhase, State
@@ -37,7 +35,6 @@ from calib.sampling.task import Task
 from calib.sampling.training import MAX_EXAMPLES, Examples, compile_training, train
 from calib.sampling.warm_start import Points
 from calib.sampling.warmup import dense_plan, first_sampling_phase, first_step_size, may_learn
-import os
 
 _SLOW_STEPS = 60
 """The dense metric is slow if a draw takes more gradients than this."""
@@ -105,20 +102,12 @@ def begin_learning(state: State, task: Task, index: int) -> State:
 
 def after_training_phase(state: State, finished: SamplerPhase, task: Task) -> State:
     """Train the map on the draws of the `finished` phase, and go on behind the new map."""
-    index = finished.region
-    positions, _ = joined(state.transitions)
     last_positions = state.transitions.position[:, -1]
-    plan = state.plan
     if task.warmup_budget.has_ended:
-        plan = plan[-1:]
-    else:
-        is_own = is_in_region(state.regions, index, positions)
-        state = _trained(state, task, index, positions[is_own], finished.inverse_temperature)
-
-    # A chain that has strayed into another region is brought back.
-    spares = state.generator().choice(state.regions[index].positions, len(last_positions))
-    starts = np.where(is_in_region(state.regions, index, last_positions)[:, None], last_positions, spares)
-    return begin(state, plan, starts, state.step_size)
+        return begin(state, state.plan[-1:], last_positions, state.step_size)
+    positions, _ = joined(state.transitions)
+    state = _trained(state, task, finished.region, positions, finished.inverse_temperature)
+    return begin(state, state.plan, last_positions, state.step_size)
 
 
 def after_trial(state: State, finished: SamplerPhase, task: Task) -> State:
@@ -126,15 +115,15 @@ def after_trial(state: State, finished: SamplerPhase, task: Task) -> State:
     index = finished.region
     draws = state.transitions.last(finished.length - finished.length // 4)
     state, draws = _without_settled_chains(_updated(state, index, step_size=state.step_size), task, index, draws)
-    state, has_grown = _with_trial_draws(state, index, draws)
+    region = state.regions[index].with_draws(*joined(draws))
+    state = _updated(state, index, positions=region.positions, potentials=region.potentials)
 
-    region = state.regions[index]
     is_poor = smallest_ess(draws.position) < _GOOD_ESS_PER_DRAW * draws.potential.size
     is_slow = draws.n_steps.mean() > _SLOW_STEPS
     can_go_on = region.cycles < _MAX_CYCLES and may_learn(task.settings) and not task.warmup_budget.has_ended
     if os.environ.get("DBG"):
         print("trial", index, "ess", smallest_ess(draws.position), "steps", draws.n_steps.mean(), "cost", cost_of(draws), "dense", region.dense_cost, flush=True)
-    if (is_poor or is_slow or has_grown) and can_go_on:
+    if (is_poor or is_slow) and can_go_on:
         return begin_learning(state, task, index)
     if index + 1 < len(state.regions):
         return begin_learning(state, task, index + 1)
@@ -191,30 +180,9 @@ def _without_settled_chains(state: State, task: Task, index: int, draws: Transit
     for is_in_group, new in zip(groups, found, strict=True):
         is_apart = [are_apart(new.positions, region.positions) for region in regions]
         has_left[is_in_group] = is_apart[index]
-        if all(is_apart) and len(regions) < MAX_REGIONS:
+        if all(is_apart) and len(regions) < MAX_MAPS:
             regions.append(new)
     return replace(state, regions=tuple(regions)), draws if has_left.all() else draws.of_chains(~has_left)
-
-
-def _with_trial_draws(state: State, index: int, draws: Transitions) -> tuple[State, bool]:
-    """Give a region its new draws, and merge into it each later region that they show to be part of it.
-
-    Return whether there was any such region, too.
-    """
-    positions, potentials = joined(draws)
-    region = state.regions[index].with_draws(positions, potentials)
-    later = []
-    for other in state.regions[index + 1 :]:
-        if separated(region, other):
-            later.append(other)
-        else:
-            region = merged(region, other)
-
-    others = (*state.regions[:index], *later)
-    is_own = is_in_region([state.regions[index], *others], 0, region.positions)
-    region = region.with_draws(region.positions[is_own], region.potentials[is_own])
-    regions = (*state.regions[:index], region, *later)
-    return replace(state, regions=regions), len(regions) < len(state.regions)
 
 
 def _trained(state: State, task: Task, index: int, positions: Points, inverse_temperature: float) -> State:

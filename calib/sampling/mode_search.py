@@ -8,6 +8,7 @@ If the optimisations disagree, more batches of both kinds follow. They end when 
 times, since a mode that was reached only once suggests more that were not reached at all (Good 1953).
 """
 
+import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -28,7 +29,6 @@ from calib.sampling.warm_start import (
     prior_scale,
     with_masses,
 )
-import os
 
 CANDIDATES_PER_START = 16
 """A batch's starting points are chosen from among this many prior draws each."""

@@ -19,8 +19,8 @@ from calib.sampling.kernel import Transitions
 from calib.sampling.numpyro_chain import Draw, NumpyroChain, as_transitions
 from calib.sampling.sampler import Sample
 from calib.sampling.shares import modes_without_jumps, with_unexplored
-from calib.sampling.task import ConvergenceMonitor
 from calib.sampling.target import Target
+from calib.sampling.task import ConvergenceMonitor
 from calib.sampling.warm_start import Mode, draw_near_mode, major_modes
 from calib.sampling.warmup import min_draws
 

@@ -8,21 +8,17 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Bool
 
+from calib.sampling.latent import MAX_MAPS
 from calib.sampling.learning import begin_learning
-from calib.sampling.regions import (
-    MAX_REGIONS,
-    MIN_DRAWS,
-    Region,
-    merged,
-    normal_approximation,
-    separated,
-    weighed,
-)
+from calib.sampling.masses import weighed
+from calib.sampling.mixture import log_student
+from calib.sampling.regions import MIN_DRAWS, Region, are_alike, are_apart, normal_approximation
 from calib.sampling.spaces import begin
 from calib.sampling.state import SamplerPhase, State
 from calib.sampling.task import Task
-from calib.sampling.warm_start import MIN_RELATIVE_MASS, Mode, draw_near_mode, major_modes
+from calib.sampling.warm_start import MIN_RELATIVE_MASS, Mode, Points, draw_near_mode, major_modes
 from calib.sampling.warmup import dense_plan, first_step_size, metric_windows, with_new_metric
 
 _PILOT_WINDOWS = 2
@@ -30,6 +26,8 @@ _MIN_SHARE = 1e-4
 """After the pilot runs, a region is dropped if it seems to have less than this fraction of the largest one's mass."""
 _MIN_SHARE_NEAR = 0.1
 """A mode needs no pilot run if it lies among a region's draws, and this fraction of them are near it."""
+_MIN_SHARE_STAYING = 0.25
+"""A mode is given up if fewer of its pilot's draws than this stay by it, and the rest have gone to a known region."""
 
 
 def begin_pilot(state: State, task: Task) -> State:
@@ -61,14 +59,13 @@ def after_pilot_window(state: State, finished: SamplerPhase, task: Task) -> Stat
     regions = _with_region(state.regions, pilot)
     unexplored = tuple(mode for mode in others if not any(_lies_in(mode, region) for region in regions))
     state = replace(state, regions=regions, unexplored=unexplored)
-    if unexplored and len(regions) < MAX_REGIONS and not task.pilot_budget.has_ended:
+    if unexplored and len(regions) < MAX_MAPS and not task.pilot_budget.has_ended:
         return begin_pilot(state, task)
     return _after_last_pilot(state, task)
 
 
 def _after_last_pilot(state: State, task: Task) -> State:
-    rng = state.generator()
-    regions = weighed(task.target, state.regions, _MIN_SHARE, rng)
+    regions = weighed(task.target, _with_own_draws(state.regions), _MIN_SHARE, state.generator())
     min_log_mass = regions[0].mode.log_mass + np.log(MIN_RELATIVE_MASS)
     unexplored = tuple(mode for mode in state.unexplored if mode.log_mass >= min_log_mass)
     state = replace(state, regions=tuple(regions), unexplored=unexplored)
@@ -82,15 +79,38 @@ def _after_last_pilot(state: State, task: Task) -> State:
 
 
 def _with_region(regions: Sequence[Region], new: Region) -> tuple[Region, ...]:
-    """Add a region, or merge it into the first that it touches."""
-    updated = list(regions)
+    """Add the region of a pilot run, unless that ended up in a known region."""
     for index, region in enumerate(regions):
-        pair = separated(region, new)
-        if pair is None:
-            updated[index] = merged(region, new)
-            return tuple(updated)
-        updated[index], new = pair
-    return (*updated, new)
+        if are_alike(region.positions, new.positions):
+            positions = np.concatenate([region.positions, new.positions])
+            merged = region.with_draws(positions, np.concatenate([region.potentials, new.potentials]))
+            return (*regions[:index], merged, *regions[index + 1 :])
+
+    touched = [region.mode for region in regions if not are_apart(region.positions, new.positions)]
+    has_stayed = _is_nearest(new.mode, touched, new.positions).mean() >= _MIN_SHARE_STAYING
+    return (*regions, new) if has_stayed else tuple(regions)
+
+
+def _with_own_draws(regions: Sequence[Region]) -> list[Region]:
+    """Take from each region the draws of chains that have strayed into another."""
+    cleaned = []
+    for region in regions:
+        others = [other for other in regions if other is not region]
+        touched = [other.mode for other in others if not are_apart(region.positions, other.positions)]
+        is_own = _is_nearest(region.mode, touched, region.positions)
+        own = region.with_draws(region.positions[is_own], region.potentials[is_own])
+        cleaned.append(replace(own, transport=own.transport._replace(centre=own.positions.mean(axis=0))))
+    return cleaned
+
+
+def _is_nearest(mode: Mode, rivals: Sequence[Mode], points: Points) -> Bool[np.ndarray, " point"]:
+    """Return which points are likelier under a mode's approximation than under any rival's, given heavy tails."""
+    log_densities = [
+        log_student(np.linalg.solve(each.factor, (points - each.position).T).T, np)
+        - np.linalg.slogdet(each.factor).logabsdet
+        for each in (mode, *rivals)
+    ]
+    return np.argmax(log_densities, axis=0) == 0
 
 
 def _lies_in(mode: Mode, region: Region) -> bool:

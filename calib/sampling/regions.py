@@ -5,31 +5,28 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
-from scipy import optimize, special
+from jaxtyping import Float, Int
 from scipy.sparse.csgraph import connected_components
 
 from calib.sampling.diagnostics import smallest_ess
 from calib.sampling.kernel import Transitions
 from calib.sampling.metric import ByDraw
-from calib.sampling.target import Matrix, Target, Vector
+from calib.sampling.target import Matrix, Vector
 from calib.sampling.training import Examples
-from calib.sampling.transport import TransportMap, affine_map, to_latent, to_position
+from calib.sampling.transport import TransportMap, affine_map
 from calib.sampling.warm_start import Mode, Points
 
-MAX_REGIONS = 8
 MIN_DRAWS = 30
 """Fewer draws than this, in all chains, say too little about a region."""
 
 _MAX_DRAWS = 1200
 _MIN_DRAWS_TO_SETTLE = 100
 _EDGE_QUANTILE = 0.02
+_BULK_QUANTILE = 0.2
 _MIN_GAP = 0.5
 """Two sets of draws are apart if their edges are this many of the narrower one's standard deviations apart. For two
 normal distributions of one width, that takes 4.6 standard deviations between their means."""
-_DEGREES_OF_FREEDOM = 6
 _SHRINKAGE = 1e-6
-_BRIDGE_DRAWS = 400
 
 
 @dataclass(frozen=True)
@@ -96,15 +93,13 @@ def normal_approximation(positions: Points, potentials: Float[np.ndarray, " poin
 
 
 def are_apart(first: Points, second: Points) -> bool:
-    """Return whether a gap lies between two sets of draws, along some unknown or along their linear discriminant."""
-    root = _covariance_root(np.concatenate([first - first.mean(axis=0), second - second.mean(axis=0)]))
-    discriminant = np.linalg.solve(root.T, np.linalg.solve(root, second.mean(axis=0) - first.mean(axis=0)))
-    first, second = (np.column_stack([points, points @ discriminant]) for points in (first, second))
+    """Return whether a gap lies between two sets of draws."""
+    return _largest_gap(first, second, _EDGE_QUANTILE) > _MIN_GAP
 
-    first_low, first_high = np.quantile(first, [_EDGE_QUANTILE, 1 - _EDGE_QUANTILE], axis=0)
-    second_low, second_high = np.quantile(second, [_EDGE_QUANTILE, 1 - _EDGE_QUANTILE], axis=0)
-    gaps = np.maximum(second_low - first_high, first_low - second_high)
-    return bool((gaps > _MIN_GAP * np.minimum(first.std(axis=0), second.std(axis=0))).any())
+
+def are_alike(first: Points, second: Points) -> bool:
+    """Return whether the bulks of two sets of draws overlap."""
+    return _largest_gap(first, second, _BULK_QUANTILE) < 0
 
 
 def group(sets: Sequence[Points]) -> Int[np.ndarray, " set"]:
@@ -130,83 +125,23 @@ def settled_groups(chains: ByDraw) -> Int[np.ndarray, " chain"]:
     return np.zeros(len(chains), int)
 
 
-def separated(first: Region, second: Region) -> tuple[Region, Region] | None:
-    """Return two regions with each one's draws on its own side of the gap between them, or None if there is no gap.
+def _largest_gap(first: Points, second: Points, quantile: float) -> float:
+    """Return the widest gap between two sets' outer quantiles, in the narrower one's standard deviations.
 
-    A few chains may have crossed the gap. So draws that overlap are first sorted by the nearer mode.
+    It is sought along each unknown, and along the linear discriminant. Among many unknowns, some direction parts any
+    two small sets. So the discriminant is found from one half of each set, and tried on the other half.
     """
-    if are_apart(first.positions, second.positions):
-        return first, second
-    positions = np.concatenate([first.positions, second.positions])
-    potentials = np.concatenate([first.potentials, second.potentials])
-    is_first = nearest([first.mode, second.mode], positions) == 0
-    if min(is_first.sum(), (~is_first).sum()) < MIN_DRAWS or not are_apart(positions[is_first], positions[~is_first]):
-        return None
-    return (
-        first.with_draws(positions[is_first], potentials[is_first]),
-        second.with_draws(positions[~is_first], potentials[~is_first]),
-    )
+    (first_early, first_late), (second_early, second_late) = np.array_split(first, 2), np.array_split(second, 2)
+    first_mean, second_mean = first_early.mean(axis=0), second_early.mean(axis=0)
+    root = _covariance_root(np.concatenate([first_early - first_mean, second_early - second_mean]))
+    discriminant = np.linalg.solve(root.T, np.linalg.solve(root, second_mean - first_mean))
 
-
-def merged(first: Region, second: Region) -> Region:
-    """Return the first region, with the draws of both."""
-    positions = np.concatenate([first.positions, second.positions])
-    return first.with_draws(positions, np.concatenate([first.potentials, second.potentials]))
-
-
-def nearest(modes: Sequence[Mode], points: Points) -> Int[np.ndarray, " point"]:
-    """Return, for each point, the mode under whose approximation it is likeliest, given heavy tails."""
-    exponent = (_DEGREES_OF_FREEDOM + points.shape[1]) / 2
-    log_densities = [
-        -exponent * np.log1p(mode.squared_distances(points) / _DEGREES_OF_FREEDOM)
-        - np.linalg.slogdet(mode.factor).logabsdet
-        for mode in modes
-    ]
-    return np.argmax(log_densities, axis=0)
-
-
-def is_in_region(regions: Sequence[Region], index: int, points: Points) -> Bool[np.ndarray, " point"]:
-    """Return which points are nearer to the region at `index` than to any other."""
-    approximations = [normal_approximation(region.positions, region.potentials) for region in regions]
-    return nearest(approximations, points) == index
-
-
-def weighed(target: Target, regions: Sequence[Region], min_share: float, rng: np.random.Generator) -> list[Region]:
-    """Estimate the regions' masses, and return those with at least `min_share` of the largest's, the largest first."""
-    if len(regions) == 1:
-        return list(regions)
-    with_masses = [
-        replace(region, mode=replace(region.mode, log_mass=_bridge_log_mass(target, regions, index, rng)))
-        for index, region in enumerate(regions)
-    ]
-    with_masses.sort(key=lambda region: -region.mode.log_mass)
-    min_log_mass = with_masses[0].mode.log_mass + np.log(min_share)
-    return [region for region in with_masses if region.mode.log_mass >= min_log_mass]
-
-
-def _bridge_log_mass(target: Target, regions: Sequence[Region], index: int, rng: np.random.Generator) -> float:
-    """Estimate the log of a region's mass by bridge sampling (Meng and Wong 1996), from its draws and its map's.
-
-    Any of the map's draws that is nearer to another region counts for nothing.
-    """
-    region = regions[index]
-    latent, log_jacobian = to_latent(region.transport, thinned(region.positions, _BRIDGE_DRAWS), np)
-    at_draws = log_jacobian + (latent**2).sum(axis=1) / 2 - thinned(region.potentials, _BRIDGE_DRAWS)
-
-    latent = rng.standard_normal(latent.shape)
-    proposals, log_jacobian = to_position(region.transport, latent, np)
-    potentials = np.array([target.potential(proposal) for proposal in proposals])
-    potentials[~is_in_region(regions, index, proposals)] = np.inf
-    at_proposals = log_jacobian + (latent**2).sum(axis=1) / 2 - potentials
-
-    # The optimal bridge is the offset of a logistic regression that tells the two samples apart by these log ratios.
-    def imbalance(log_mass: float) -> float:
-        return special.expit(at_proposals - log_mass).sum() - special.expit(log_mass - at_draws).sum()
-
-    # If the two samples hardly overlap, the bridge would put the mass far too low. The draws alone give a rough figure.
-    margin = np.log(len(latent))
-    low, high = at_draws.min() - margin, max(at_draws.max(), at_proposals.max()) + margin + 1
-    return float(low if imbalance(low) <= 0 else optimize.brentq(imbalance, low, high))
+    gaps = []
+    for one, other in ((first, second), (first_late @ discriminant, second_late @ discriminant)):
+        (low, high), (other_low, other_high) = (np.quantile(x, [quantile, 1 - quantile], axis=0) for x in (one, other))
+        width = np.maximum(np.minimum(one.std(axis=0), other.std(axis=0)), np.finfo(float).eps)
+        gaps.append(np.max(np.maximum(other_low - high, low - other_high) / width))
+    return float(max(gaps))
 
 
 def _covariance_root(positions: Points) -> Matrix:

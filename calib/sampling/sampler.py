@@ -8,6 +8,7 @@ If the search found several modes, each first gets a pilot run (`pilots.py`). Wi
 between them (`jumps.py`). `stopping.py` ends the sampling.
 """
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -33,7 +34,6 @@ from calib.sampling.stopping import after_sampling
 from calib.sampling.target import Target
 from calib.sampling.task import ConvergenceMonitor, Task
 from calib.sampling.warm_start import Mode, major_modes
-import os
 
 _ROUND_SECONDS = 1.0
 _MAX_ROUND_GROWTH = 10

@@ -8,11 +8,11 @@ from arviz_stats.base import array_stats
 from jaxtyping import Int
 
 from calib.sampling.diagnostics import convergence
-from calib.sampling.jumps import log_memberships
 from calib.sampling.kernel import Transitions
 from calib.sampling.metric import ByDraw
+from calib.sampling.mixture import log_memberships
 from calib.sampling.regions import Region, group, joined, normal_approximation, settled_groups, thinned
-from calib.sampling.spaces import mixture_of, shares_of
+from calib.sampling.spaces import shares_of
 from calib.sampling.warm_start import MIN_RELATIVE_MASS, Mode
 
 Labels = Int[np.ndarray, "chain draw"]
@@ -40,7 +40,7 @@ class Modes(NamedTuple):
 
 
 def region_of_draw(regions: Sequence[Region], positions: ByDraw) -> Labels:
-    return log_memberships(mixture_of(regions), positions).argmax(axis=0)
+    return log_memberships([region.transport for region in regions], positions).argmax(axis=0)
 
 
 def modes_with_jumps(regions: Sequence[Region], positions: ByDraw) -> Modes:

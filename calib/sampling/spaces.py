@@ -10,9 +10,8 @@ from scipy import special
 
 from calib.config.schema import Sampler
 from calib.sampling import dual_averaging
-from calib.sampling.jumps import Mixture, from_jumps, jumping_kernel
 from calib.sampling.kernel import Kernel, Transitions, Tuning, run_nuts
-from calib.sampling.latent import NO_TEMPERING, Tempering, from_latent, latent_kernel
+from calib.sampling.latent import NO_TEMPERING, Jumps, Tempering, from_latent, latent_kernel
 from calib.sampling.regions import Region
 from calib.sampling.state import SamplerPhase, State
 from calib.sampling.target import Target
@@ -46,22 +45,18 @@ def current_space(target: Target, state: State, settings: Sampler) -> Space:
     if phase.space == "dense":
         return Space(Kernel(run_nuts, target.density, target.data), tuning, lambda transitions: transitions)
 
-    tuning = tuning._replace(factor=np.eye(target.size) / np.sqrt(phase.inverse_temperature))
-    if phase.space == "jumps":
-        mixture = mixture_of(state.regions)
-        return Space(jumping_kernel(target, mixture), tuning, partial(from_jumps, mixture=mixture))
-
-    region = state.regions[phase.region]
-    tempering = _tempering(region, phase.inverse_temperature)
-    kernel = latent_kernel(target, region.transport, tempering)
-    return Space(kernel, tuning, partial(from_latent, transport=region.transport, tempering=tempering))
-
-
-def mixture_of(regions: Sequence[Region]) -> Mixture:
-    """Return the approximations between which the chains jump."""
-    weights = np.maximum(shares_of(regions), _MIN_JUMP_WEIGHT)
+    regions = state.regions
     transports = [region.transport for region in regions]
-    return Mixture.of(transports, np.log(weights), [region.step_size for region in regions])
+    tempering = _tempering(regions[phase.region], phase.inverse_temperature)
+    jumps = None
+    if phase.space == "jumps":
+        step_sizes = np.array([region.step_size for region in regions])
+        jumps = Jumps(np.maximum(shares_of(regions), _MIN_JUMP_WEIGHT), step_sizes)
+    return Space(
+        kernel=latent_kernel(target, transports, tempering, jumps),
+        tuning=tuning._replace(factor=np.float64(phase.inverse_temperature**-0.5)),
+        to_target=partial(from_latent, transports=transports, tempering=tempering),
+    )
 
 
 def shares_of(regions: Sequence[Region]) -> np.ndarray:
@@ -73,7 +68,8 @@ def begin(state: State, plan: Sequence[SamplerPhase], positions: Points, step_si
     """Adopt a plan whose first phase has a new kernel, with the chains at these positions of the target."""
     first = plan[0]
     if first.space == "latent":
-        positions = to_latent(state.regions[first.region].transport, positions, np).point
+        latent = to_latent(state.regions[first.region].transport, positions, np).point
+        positions = np.column_stack([latent, np.full(len(latent), first.region)])
     return _placed(state, plan, positions, step_size)
 
 

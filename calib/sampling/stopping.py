@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from calib.sampling.diagnostics import MAX_R_HAT, MIN_ESS
+from calib.sampling.latent import MAX_MAPS
 from calib.sampling.learning import begin_learning, regions_of_groups
-from calib.sampling.regions import MAX_REGIONS, Region, joined, settled_groups
+from calib.sampling.regions import Region, joined, settled_groups
 from calib.sampling.shares import largest_share_error, modes_with_jumps, region_of_draw
 from calib.sampling.state import SamplerPhase, State
 from calib.sampling.task import Task
@@ -110,7 +111,7 @@ def _regions_shown(state: State, finished: SamplerPhase) -> list[Region]:
     labels = settled_groups(draws.position)
     if labels.any():
         groups = [labels == label for label in np.unique(labels)]
-        return regions_of_groups(draws, groups[:MAX_REGIONS], state.generator())
+        return regions_of_groups(draws, groups[:MAX_MAPS], state.generator())
     if finished.space == "latent":
         return [state.regions[0].with_draws(*joined(draws))]
     return [Region.of(draws, state.factor, state.step_size, state.generator())]

@@ -7,13 +7,13 @@ likelihood is added, which places the mass along the ridge.
 Adam (Kingma and Ba 2015) is written out here, so that the whole of training is one compiled program that can be stored.
 """
 
+import os
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-import os
 
 from calib.jit.compiler import compiled
 from calib.sampling.transport import MAX_LOG_SCALE, Layer, TransportMap, Weights, skew, to_latent

@@ -11,13 +11,13 @@ other half.
 The functions take NumPy or `jax.numpy` as `xp`, and work on one point or on a row for each of many.
 """
 
+import os
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import os
 
 _LAYERS = int(os.environ.get("L", 6))
 _HIDDEN_UNITS = int(os.environ.get("H", 24))
