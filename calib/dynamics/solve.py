@@ -6,8 +6,8 @@ together are called knots.
 
 import functools
 import math
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -51,6 +51,14 @@ class Solver:
     """The fixed method's Runge-Kutta scheme. RK4 is of fourth order with four stages, and Tsit5 of fifth with six."""
     longest_step: int = 1
     """The most intervals of the grid that an adaptive step may span. The times inside a step are interpolated."""
+    uses_diffrax: bool = False
+    """Whether adaptive steps are left to diffrax, as in release 0.1.0. See `diffrax_steps`."""
+
+    @classmethod
+    def from_notes(cls, notes: Mapping[str, Any]) -> "Solver":
+        """Return the solver with which a checkpoint was saved."""
+        solver = cls(**notes)
+        return replace(solver, uses_diffrax=True) if solver.is_adaptive and is_of_release_0_1_0(notes) else solver
 
     @property
     def is_adaptive(self) -> bool:
@@ -63,8 +71,14 @@ class Solver:
     def __str__(self) -> str:
         if self.method == "fixed":
             return f"{self.tableau}, {self.substeps} fixed step(s) in each interval"
-        scheme = "Rodas5P" if self.method == "stiff" else "Tsit5"
+        stiff_scheme = "Kvaerno5" if self.uses_diffrax else "Rodas5P"
+        scheme = stiff_scheme if self.method == "stiff" else "Tsit5"
         return f"{scheme}, adaptive to a relative {self.rtol:g}"
+
+
+def is_of_release_0_1_0(notes: Mapping[str, Any]) -> bool:
+    """Return whether a checkpoint's notes of its solver are those of a fit that release 0.1.0 began."""
+    return notes.get("uses_diffrax", "longest_step" not in notes)
 
 
 class Solution(NamedTuple):
@@ -149,7 +163,8 @@ def _solve_ode(
     effort: Effort,
     wanted_flows: Collection[str] | None,
 ) -> Solution:
-    from calib.dynamics import spans  # Imported here so that a recurrence does not wait for diffrax to load.
+    # Imported here so that a recurrence does not wait for diffrax to load.
+    from calib.dynamics import diffrax_steps, spans, steppers
 
     layout = layout_of(dynamics)
     initial_states = layout.start(values, times[0])
@@ -158,8 +173,19 @@ def _solve_ode(
     begins = jnp.append(grid.knots[0], grid.knots[:-1])
     inputs_by_segment, field = layout.stage({**values, PHASE_TIME: (begins + grid.knots) / 2})
     atol = _absolute_tolerance(initial_states, effort.rtol)
+    segments = _Segment(begin=begins, length=grid.knots - begins, inputs=inputs_by_segment)
 
-    if solver.is_adaptive:
+    if solver.method == "fixed":
+        state_blocks, amount_blocks = _with_fixed_steps(field, initial_states, segments, solver, effort)
+        ok = jnp.array(True)
+    elif solver.method == "refined":
+        stepper = functools.partial(steppers.refined, rtol=effort.rtol, atol=atol)
+        max_steps = _max_refined_steps(dynamics, len(begins))
+        state_blocks, amount_blocks, ok = _with_error_control(field, initial_states, segments, stepper, max_steps)
+    elif solver.uses_diffrax:
+        stepper = functools.partial(diffrax_steps.cross, solver.method, rtol=effort.rtol, atol=atol)
+        state_blocks, amount_blocks, ok = _with_error_control(field, initial_states, segments, stepper, math.inf)
+    else:
         is_integrated = [wanted_flows is None or any(name in wanted_flows for name in block) for block in layout.flows]
         equations = spans.Equations(field, initial_states, inputs_by_segment, is_integrated)
         # Equal entries of a table may still have different gradients, so a step must not span two of them.
@@ -167,14 +193,6 @@ def _solve_ode(
         control = spans.Control(solver.method, effort.rtol, atol, longest_step)
         state_blocks, amount_blocks = spans.solve_adaptively(equations, grid.knots, _is_jump(grid), control)
         ok = jnp.isfinite(state_blocks[0][-1]).all()
-    else:
-        segments = _Segment(begin=begins, length=grid.knots - begins, inputs=inputs_by_segment)
-        if solver.method == "fixed":
-            state_blocks, amount_blocks = _with_fixed_steps(field, initial_states, segments, solver, effort)
-            ok = jnp.array(True)
-        else:
-            max_steps = _max_refined_steps(dynamics, len(begins))
-            state_blocks, amount_blocks, ok = _refining(field, initial_states, segments, effort.rtol, atol, max_steps)
 
     states, amounts = layout.named(state_blocks, amount_blocks)
     return Solution(**grid._asdict(), states=states, moved=amounts, ok=ok)
@@ -197,21 +215,20 @@ def _with_fixed_steps(
     return outputs
 
 
-def _refining(
-    field: Field, initial_states: Blocks, segments: _Segment, rtol: Any, atol: Array, max_steps: float
+def _with_error_control(
+    field: Field, initial_states: Blocks, segments: _Segment, stepper: Callable[..., Any], max_steps: float
 ) -> tuple[Blocks, Blocks, Bool[Array, ""]]:
-    """Return the states and amounts at the end of each segment, from steps that are halved until they are accurate.
+    """Return the states and amounts at the end of each segment, which `stepper` crosses to its own tolerance.
 
     The last result is whether that succeeded, within `max_steps` in all.
     """
-    from calib.dynamics import steppers
 
     def cross(carry: tuple[Blocks, Array, Array], segment: _Segment) -> tuple[Any, Any]:
         """Cross one segment. The carry is the states, whether all is well so far, and the number of steps taken."""
         states, ok, step_count = carry
         rates = functools.partial(field, segment.inputs)
         # After a failure nothing more is worth solving for, so the remaining segments get a length of 0.
-        crossing = steppers.refined(rates, states, segment.begin, segment.length * ok, rtol, atol)
+        crossing = stepper(rates, states, segment.begin, segment.length * ok)
         step_count += crossing.step_count
         ok &= crossing.ok & (step_count <= max_steps)
         last_good_states = [jnp.where(ok, new, old) for new, old in zip(crossing.states, states, strict=True)]
@@ -219,7 +236,7 @@ def _refining(
         return (last_good_states, ok, step_count), outputs
 
     (_, ok, _), (state_blocks, amount_blocks) = jax.lax.scan(
-        cross, (initial_states, jnp.array(True), jnp.array(0)), segments
+        jax.checkpoint(cross, prevent_cse=False), (initial_states, jnp.array(True), jnp.array(0)), segments
     )
     return state_blocks, amount_blocks, ok
 
@@ -249,7 +266,7 @@ def _is_jump(grid: _Knots) -> Bool[Array, " knot"]:
     return grid.last_knot[grid.interval] != index
 
 
-def _absolute_tolerance(initial_states: Blocks, rtol: float) -> Float[Array, ""]:
+def _absolute_tolerance(initial_states: Blocks, rtol: Any) -> Float[Array, ""]:
     """Scale the tolerance by the smallest non-zero initial state, which says what is small in the model's units."""
     sizes = jax.lax.stop_gradient(jnp.abs(jnp.hstack(initial_states)))
     smallest = jnp.min(jnp.where(sizes > 0, jnp.minimum(sizes, 1.0), 1.0))

@@ -36,6 +36,7 @@ class Crossing(NamedTuple):
     ok: Bool[Array, ""]
     """Whether the tolerance was met."""
     step_count: Any
+    """The number of steps that gave this result."""
 
 
 class _Tableau(NamedTuple):
@@ -123,7 +124,7 @@ def refined(rates: Rates, states: Blocks, begin: Scalar, length: Scalar, rtol: f
     def should_refine(refinement: _Refinement) -> Bool[Array, ""]:
         return ~refinement.crossing.ok & (refinement.next_step_count <= _MAX_REFINED_STEPS)
 
-    unmoved = Crossing(states=states, amounts=_zero_amounts(rates, states, begin), ok=length == 0, step_count=0)
+    unmoved = Crossing(states=states, amounts=zero_amounts(rates, states, begin), ok=length == 0, step_count=0)
     return jax.lax.while_loop(should_refine, attempt, _Refinement(next_step_count=1, crossing=unmoved)).crossing
 
 
@@ -150,14 +151,14 @@ def _equal_steps(rates: Rates, states: Blocks, begin: Scalar, length: Scalar, co
         return _Steps(states=latest.states, amounts=amounts, errors=errors)
 
     zero_states = [jnp.zeros(state.shape) for state in states]
-    zero_amounts = _zero_amounts(rates, states, begin)
+    no_amounts = zero_amounts(rates, states, begin)
     no_errors = _NOT_ESTIMATED
     if scheme.estimate_error:
-        no_errors = _Errors(states=zero_states, amounts=zero_amounts, last_slopes=zero_states)
-    return jax.lax.fori_loop(0, count, add_step, _Steps(states=states, amounts=zero_amounts, errors=no_errors))
+        no_errors = _Errors(states=zero_states, amounts=no_amounts, last_slopes=zero_states)
+    return jax.lax.fori_loop(0, count, add_step, _Steps(states=states, amounts=no_amounts, errors=no_errors))
 
 
-def _zero_amounts(rates: Rates, states: Blocks, time: Scalar) -> Blocks:
+def zero_amounts(rates: Rates, states: Blocks, time: Scalar) -> Blocks:
     """Return zeros in the shape of the flows."""
     _, flows = jax.eval_shape(rates, time, states)
     return [jnp.zeros(flow.shape) for flow in flows]

@@ -106,7 +106,7 @@ class Posterior:
         # The solver's numbers are passed as an argument, so that all solvers of one kind share one program.
         solver = self.design.solver
         effort = Effort(np.int64(solver.substeps), np.float64(solver.rtol), np.int64(solver.longest_step))
-        design = replace(self.design, solver=Solver(solver.method, tableau=solver.tableau))
+        design = replace(self.design, solver=replace(solver, **Solver().effort._asdict()))
         program = compiled(pointwise, design, np.zeros((BATCH_SIZE, design.size)), self.data, effort)
         padded_results = in_batches(lambda batch: program(batch, self.data, effort), positions, BATCH_SIZE)
 
