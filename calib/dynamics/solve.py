@@ -7,7 +7,7 @@ together are called knots.
 import functools
 import math
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -51,14 +51,14 @@ class Solver:
     """The fixed method's Runge-Kutta scheme. RK4 is of fourth order with four stages, and Tsit5 of fifth with six."""
     longest_step: int = 1
     """The most intervals of the grid that an adaptive step may span. The times inside a step are interpolated."""
-    uses_diffrax: bool = False
-    """Whether adaptive steps are left to diffrax, as in release 0.1.0. See `diffrax_steps`."""
+    is_legacy: bool = False
+    """Whether release 0.1.0 began the fit, so that its density must be rebuilt as that release built it.
+    Adaptive steps are then left to diffrax: see `diffrax_steps`."""
 
     @classmethod
     def from_notes(cls, notes: Mapping[str, Any]) -> "Solver":
-        """Return the solver with which a checkpoint was saved."""
-        solver = cls(**notes)
-        return replace(solver, uses_diffrax=True) if solver.is_adaptive and is_of_release_0_1_0(notes) else solver
+        """Return the solver with which a checkpoint was saved. Only release 0.1.0 did not store `is_legacy`."""
+        return cls(**{"is_legacy": True, **notes})
 
     @property
     def is_adaptive(self) -> bool:
@@ -71,14 +71,9 @@ class Solver:
     def __str__(self) -> str:
         if self.method == "fixed":
             return f"{self.tableau}, {self.substeps} fixed step(s) in each interval"
-        stiff_scheme = "Kvaerno5" if self.uses_diffrax else "Rodas5P"
+        stiff_scheme = "Kvaerno5" if self.is_legacy else "Rodas5P"
         scheme = stiff_scheme if self.method == "stiff" else "Tsit5"
         return f"{scheme}, adaptive to a relative {self.rtol:g}"
-
-
-def is_of_release_0_1_0(notes: Mapping[str, Any]) -> bool:
-    """Return whether a checkpoint's notes of its solver are those of a fit that release 0.1.0 began."""
-    return notes.get("uses_diffrax", "longest_step" not in notes)
 
 
 class Solution(NamedTuple):
@@ -182,7 +177,7 @@ def _solve_ode(
         stepper = functools.partial(steppers.refined, rtol=effort.rtol, atol=atol)
         max_steps = _max_refined_steps(dynamics, len(begins))
         state_blocks, amount_blocks, ok = _with_error_control(field, initial_states, segments, stepper, max_steps)
-    elif solver.uses_diffrax:
+    elif solver.is_legacy:
         stepper = functools.partial(diffrax_steps.cross, solver.method, rtol=effort.rtol, atol=atol)
         state_blocks, amount_blocks, ok = _with_error_control(field, initial_states, segments, stepper, math.inf)
     else:

@@ -19,6 +19,7 @@ from calib.inference.accurate_sampling import Start, sample_accurately
 from calib.inference.fit import Fit, finite_positions, require_modes
 from calib.inference.monitor import Assessment, JointMonitor, labelled_convergence
 from calib.inference.solver_choice import SolverChoice
+from calib.inference.solver_choice_0_1_0 import first_choice_in_0_1_0
 from calib.inference.whitening import target_for, whiten_walks, without_shifting
 from calib.model.system import System
 from calib.posterior.design import Design, split_study
@@ -66,11 +67,13 @@ class JointFit:
 
 
 @threadpool_limits.wrap(limits=1, user_api="blas")
-def optimise_separately(study: Study, common: Sequence[str]) -> SeparateOptimum:
+def optimise_separately(study: Study, common: Sequence[str], *, is_legacy: bool = False) -> SeparateOptimum:
     """Find one place's modes, with no pooling.
 
     The sampled value of each `common` parameter must depend on that parameter alone, so that places can be compared.
     So these parameters are not reparameterised, and do not follow the steps of the random walks.
+
+    `is_legacy` says that a checkpoint of release 0.1.0 is being resumed, which needs that release's solver.
     """
     settings = study.run.settings
     rng = generator(settings.sampler.seed, Stream.SAMPLER)
@@ -80,8 +83,11 @@ def optimise_separately(study: Study, common: Sequence[str]) -> SeparateOptimum:
     posterior = Posterior(*split_study(replace(study, reparameterisations=of_local_parameters), prior))
     candidates = finite_positions(posterior, prior)
 
-    choice = SolverChoice(posterior, settings.solver, candidates[:BATCH_SIZE])
-    posterior = posterior.with_solver(choice.solver)
+    if is_legacy:
+        solver = first_choice_in_0_1_0(posterior, settings.solver, candidates[:BATCH_SIZE])
+    else:
+        solver = SolverChoice(posterior, settings.solver, candidates[:BATCH_SIZE]).solver
+    posterior = posterior.with_solver(solver)
     posterior = whiten_walks(posterior, candidates)
     posterior = without_shifting(posterior, common)
 

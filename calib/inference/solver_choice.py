@@ -1,15 +1,17 @@
 """Choose the cheapest ODE solver whose error does not move the posterior, judged against an adaptive reference."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from calib.config import schema
 from calib.dynamics.solve import Solver, Tableau
 from calib.inference import tails
+from calib.inference.solver_errors import is_solved, relative_errors, total_log_likelihood
 from calib.jit.compiler import run_in_threads
 from calib.posterior.joint import JointPosterior
 from calib.posterior.posterior import BATCH_SIZE, Pointwise, Positions, Posterior
@@ -135,11 +137,11 @@ class SolverChoice:
         # The first two solvers cover both tableaus. Their programs are compiled while the reference is computed.
         compile_jobs = [partial(self._pointwise, solver, prior[:1]) for solver in self._fixed_step_solvers[:2]]
         reference, *_ = run_in_threads(partial(self._reference, prior), *compile_jobs)
-        best_fitting = np.argsort(-_total_log_likelihood(reference))[:_BEST_FITTING_DRAWS]
+        best_fitting = np.argsort(-total_log_likelihood(reference))[:_BEST_FITTING_DRAWS]
 
         serving = []
         for solver in self._fixed_step_solvers:
-            errors = _relative_errors(self._pointwise(solver, prior), reference)
+            errors = relative_errors(self._pointwise(solver, prior), reference)
             if not _serves(errors, reference):
                 continue
             if np.mean(errors[best_fitting] <= _CLOSE_TOLERANCE) >= 0.5:
@@ -148,11 +150,11 @@ class SolverChoice:
         if serving:
             return serving[0]
 
-        errors = _relative_errors(self._pointwise(_STIFFNESS_TEST, prior), reference)
+        errors = relative_errors(self._pointwise(_STIFFNESS_TEST, prior), reference)
         self._is_prior_stiff = not _serves(errors, reference)
         adaptive_solvers = self._adaptive_solvers("stiff")
         for solver in adaptive_solvers:
-            errors = _relative_errors(self._pointwise(solver, prior), reference)
+            errors = relative_errors(self._pointwise(solver, prior), reference)
             if _share_within(_ROUGH_TOLERANCE, errors, reference) >= 0.5:
                 return solver
         return (adaptive_solvers or self._fixed_step_solvers)[-1]
@@ -161,17 +163,16 @@ class SolverChoice:
         """Take the first candidate that is accurate enough, or else the last. Return whether that is a change."""
         previous = self.solver
         reference = self._reference(positions)
-        for solver in self._candidates(positions, reference, beyond, only_finer=only_finer):
+        for candidate in self._candidates(positions, reference, only_finer=only_finer):
+            solver = replace(candidate, is_legacy=previous.is_legacy)
             self.solver = solver
             if self._shift_of(solver, positions, reference) < _TARGET_SHIFT and not self._cuts_off(solver, beyond):
                 break
         return self.solver != previous
 
-    def _candidates(
-        self, positions: Positions, reference: list[Pointwise], beyond: _Tails | None, *, only_finer: bool
-    ) -> Iterator[Solver]:
+    def _candidates(self, positions: Positions, reference: list[Pointwise], *, only_finer: bool) -> Iterator[Solver]:
         """Yield the solvers that may replace the present one, from the cheapest up."""
-        present = self.solver
+        present = replace(self.solver, is_legacy=False)
         fixed = self._fixed_step_solvers
         # Under a stiff prior, a search with fixed steps could lose a mode. The stiff solver costs a small model little.
         keeps_stiff_solver = present.method == "stiff" and self._is_prior_stiff and self._is_small
@@ -185,7 +186,7 @@ class SolverChoice:
         if present.method == "fixed":
             # Fixed steps that are stable but not accurate point to a kink or a fast spell, not to stiffness.
             finest = max(_STIFFNESS_TEST, fixed[-1], key=lambda solver: solver.substeps)
-            errors = _relative_errors(self._pointwise(finest, positions), reference)
+            errors = relative_errors(self._pointwise(finest, positions), reference)
             if _share_within(_STABLE_TOLERANCE, errors, reference) == 1:
                 yield from self._adaptive_solvers("adaptive")
         elif present.method == "adaptive":
@@ -214,9 +215,9 @@ class SolverChoice:
         rtol = min(_REFERENCE_RTOL, self._settings.rtol / _REFERENCE_TIGHTENING)
         method = "stiff" if self.posterior.design.solver.method == "stiff" else self._reference_method
         results = self._pointwise(Solver(method, rtol=rtol), positions)
-        if method == "adaptive" and _is_solved(results).mean() < _NEARLY_ALL:
+        if method == "adaptive" and is_solved(results).mean() < _NEARLY_ALL:
             stiff_results = self._pointwise(Solver("stiff", rtol=rtol), positions)
-            if _is_solved(stiff_results).sum() > _is_solved(results).sum():
+            if is_solved(stiff_results).sum() > is_solved(results).sum():
                 self._reference_method = "stiff"
                 return stiff_results
         return results
@@ -228,7 +229,7 @@ class SolverChoice:
         points = probes.reshape(-1, target.size)
         potential = np.reshape([target.potential(point) for point in points], by_probe)
         log_prior = tails.log_prior_from(potential, self._log_likelihood_at(self.solver, probes))
-        reference = _total_log_likelihood(self._reference(points)).reshape(by_probe)
+        reference = total_log_likelihood(self._reference(points)).reshape(by_probe)
         return _Tails(probes, tails.LogDensities(log_prior, reference))
 
     def _cuts_off(self, solver: Solver, beyond: _Tails | None) -> bool:
@@ -237,7 +238,7 @@ class SolverChoice:
 
     def _log_likelihood_at(self, solver: Solver, probes: tails.Probes) -> tails.ByProbe:
         results = self._pointwise(solver, probes.reshape(-1, probes.shape[-1]))
-        return _total_log_likelihood(results).reshape(probes.shape[:2])
+        return total_log_likelihood(results).reshape(probes.shape[:2])
 
     def _shift_of(self, solver: Solver, positions: Positions, reference: list[Pointwise]) -> float:
         """Return the standard deviation of a solver's error in the log likelihood.
@@ -247,7 +248,7 @@ class SolverChoice:
         """
         results = self._pointwise(solver, positions)
         with np.errstate(all="ignore"):
-            errors = _total_log_likelihood(results) - _total_log_likelihood(reference)
+            errors = total_log_likelihood(results) - total_log_likelihood(reference)
             return float(errors.std()) if np.isfinite(errors).all() else np.inf
 
     def _pointwise(self, solver: Solver, positions: Positions) -> list[Pointwise]:
@@ -262,27 +263,5 @@ def _serves(errors: Float[np.ndarray, " draw"], reference: list[Pointwise]) -> b
 
 def _share_within(tolerance: float, errors: Float[np.ndarray, " draw"], reference: list[Pointwise]) -> float:
     """Return the share of the draws that can be solved at which the error is within `tolerance`."""
-    is_solved = _is_solved(reference)
-    return float(np.mean(errors[is_solved] <= tolerance)) if is_solved.any() else 1.0
-
-
-def _relative_errors(results: list[Pointwise], reference: list[Pointwise]) -> Float[np.ndarray, " draw"]:
-    """Return each position's greatest error in an expected observation, relative to the greatest of its series."""
-    by_series = []
-    with np.errstate(all="ignore"):
-        for series, reference_series in zip(results, reference, strict=True):
-            greatest_error = np.abs(series.mean - reference_series.mean).max(axis=1)
-            greatest_value = np.abs(reference_series.mean).max(axis=1)
-            by_series.append(np.where(greatest_error == 0, 0.0, greatest_error / greatest_value))
-    return np.max(by_series, axis=0)
-
-
-def _total_log_likelihood(results: list[Pointwise]) -> Float[np.ndarray, " draw"]:
-    """Sum the log likelihood over all observations of all series."""
-    with np.errstate(all="ignore"):
-        return np.sum([series.log_likelihood.sum(axis=1) for series in results], axis=0)
-
-
-def _is_solved(results: list[Pointwise]) -> Bool[np.ndarray, " draw"]:
-    """Return, for each position, whether every expected observation is finite."""
-    return np.all([np.isfinite(series.mean).all(axis=1) for series in results], axis=0)
+    solved = is_solved(reference)
+    return float(np.mean(errors[solved] <= tolerance)) if solved.any() else 1.0

@@ -70,7 +70,8 @@ def fit_pooled(
     compile_seconds_before = compile_seconds()
     checkpoint = _open_checkpoint(survey, folder, resume=resume)
 
-    optima = yield from _optimise_each_place(survey, pool, progress)
+    is_legacy = checkpoint.saved is not None and Solver.from_notes(checkpoint.saved.notes).is_legacy
+    optima = yield from _optimise_each_place(survey, pool, progress, is_legacy=is_legacy)
     if len(optima) < 2:
         raise InputError(f"{places.file}: [pool]: fewer than two places can be fitted. Fix the errors listed above.")
     members = [place for place in survey.fingerprints if place.name in optima]
@@ -109,7 +110,7 @@ def _open_checkpoint(survey: Survey, folder: Path, *, resume: bool) -> Checkpoin
 
 
 def _optimise_each_place(
-    survey: Survey, pool: Pool, progress: Progress
+    survey: Survey, pool: Pool, progress: Progress, *, is_legacy: bool
 ) -> Generator[tuple[Place, Failure], None, dict[str, SeparateOptimum]]:
     """Find each place's mode separately. Yield each failure as it happens, and return the optima by place name."""
     optima = {}
@@ -117,7 +118,7 @@ def _optimise_each_place(
     for place in survey.fingerprints:
         try:
             study = with_padding(survey.places.study(place), survey.padding)
-            optima[place.name] = optimise_separately(study, [*pool.shared, *pool.partial])
+            optima[place.name] = optimise_separately(study, [*pool.shared, *pool.partial], is_legacy=is_legacy)
         except InputError as error:
             yield place, Failure(str(error))
         progress.advance(1)
