@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from calib.config import schema
 from calib.dynamics.solve import Solver
 from calib.inference.fit import finite_positions
 from calib.inference.solver_choice import MAX_SHIFT, SolverChoice
+from calib.inference.solver_choice_0_1_0 import first_choice_in_0_1_0
 from calib.inference.whitening import target_for
 from calib.posterior.design import split_study
 from calib.posterior.posterior import BATCH_SIZE, Posterior
@@ -95,6 +97,29 @@ def test_a_cut_tail_fails_a_solver_that_the_run_has_fixed(tmp_path):
 @pytest.mark.parametrize("notes", [{"method": "fixed", "substeps": 12}, {"method": "stiff", "rtol": 1e-7}])
 def test_an_accurate_solver_from_an_older_checkpoint_is_kept(tmp_path, notes):
     choice = choice_for(tmp_path, "normal(0, 0.15)")
-    choice.solver = Solver(**notes)
+    choice.solver = Solver.from_notes(notes)
     assert not choice.revise(choice.posterior.positions({"log_speed": normal_draws(0.15)[:64]}), only_finer=True)
     assert asdict(choice.solver).items() >= notes.items()
+
+
+def test_only_a_checkpoint_of_release_0_1_0_keeps_that_release_s_solver():
+    old = Solver.from_notes({"method": "stiff", "substeps": 1, "rtol": 1e-7, "tableau": "Tsit5"})
+    new = Solver("stiff")
+    assert str(old).startswith("Kvaerno5")
+    assert str(new).startswith("Rodas5P")
+    for solver in (old, new):
+        assert Solver.from_notes(asdict(solver)) == solver
+
+
+def test_a_fit_of_release_0_1_0_is_still_known_as_one_with_a_finer_solver(tmp_path):
+    choice = choice_for(tmp_path, "normal(0, 0.4)")
+    choice.solver = Solver.from_notes({"method": "fixed", "tableau": "RK4"})
+    assert verified(choice, normal_draws(0.4, below=RK4_LIMIT - 0.05)).has_changed
+    assert choice.solver.is_legacy
+
+
+def test_the_choice_of_release_0_1_0_needs_to_serve_at_only_half_of_the_prior(tmp_path):
+    choice = choice_for(tmp_path, "uniform(-6, 3)")
+    prior = choice.posterior.positions({"log_speed": np.linspace(-5.9, 2.9, BATCH_SIZE)})
+    assert choice.solver.method == "stiff"
+    assert first_choice_in_0_1_0(choice.posterior, schema.Solver(), prior).method == "fixed"
