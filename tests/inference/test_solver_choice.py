@@ -119,7 +119,7 @@ def test_a_fit_of_release_0_1_0_is_still_known_as_one_with_a_finer_solver(tmp_pa
 
 
 def test_the_choice_of_release_0_1_0_needs_to_serve_at_only_half_of_the_prior(tmp_path):
-    choice = choice_for(tmp_path, "uniform(-6, 3)")
-    prior = choice.posterior.positions({"log_speed": np.linspace(-5.9, 2.9, BATCH_SIZE)})
+    choice = choice_for(tmp_path, "uniform(-10, 6)")
+    prior = choice.posterior.positions({"log_speed": np.linspace(-9.9, 5.9, BATCH_SIZE)})
     assert choice.solver.method == "stiff"
     assert first_choice_in_0_1_0(choice.posterior, schema.Solver(), prior).method == "fixed"
