@@ -70,7 +70,7 @@ def sample_accurately(
     """Find the modes, choose the solver there, sample, and check the solver again at the draws."""
     saved = checkpoint.saved if checkpoint else None
     if saved:
-        choice.solver = Solver(**saved.notes)
+        choice.solver = Solver.from_notes(saved.notes)
     # The first choice may go to a cheaper solver. Later ones only go finer, so that the loop ends.
     only_finer = bool(saved)
     earlier = None

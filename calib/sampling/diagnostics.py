@@ -64,11 +64,14 @@ def worst(table: Mapping[str, Convergence]) -> Convergence:
     )
 
 
-def smallest_ess(draws: Float[np.ndarray, "chain draw unknown"]) -> float:
-    """Return a quick estimate of the smallest effective sample size of any unknown. It is at least 1."""
+def quick_ess(draws: Float[np.ndarray, "chain draw unknown"]) -> Float[np.ndarray, " unknown"]:
+    """Return the effective sample size of each unknown's mean. It is at least 1."""
     with np.errstate(all="ignore"):
-        by_unknown = array_stats.ess(draws, chain_axis=0, draw_axis=1, method="mean")
-    return max(float(np.nan_to_num(by_unknown).min()), 1.0)
+        return np.maximum(np.nan_to_num(array_stats.ess(draws, chain_axis=0, draw_axis=1, method="mean")), 1.0)
+
+
+def smallest_ess(draws: Float[np.ndarray, "chain draw unknown"]) -> float:
+    return float(quick_ess(draws).min())
 
 
 def bfmi(energy: ByChain) -> float:

@@ -6,7 +6,6 @@ size and shows whether the map is good enough. All maps are frozen before any dr
 """
 
 import os
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -19,22 +18,21 @@ from calib.sampling.diagnostics import smallest_ess
 from calib.sampling.kernel import Transitions
 from calib.sampling.latent import MAX_MAPS
 from calib.sampling.masses import weighed
+from calib.sampling.mixture import log_memberships
 from calib.sampling.regions import (
     MIN_DRAWS,
-    Region,
     are_apart,
     cost_of,
     joined,
-    normal_approximation,
-    settled_groups,
     thinned,
 )
 from calib.sampling.spaces import begin, begin_jumping, current_space
+from calib.sampling.splitting import lobes, settled_regions
 from calib.sampling.state import SamplerPhase, State
 from calib.sampling.task import Task
 from calib.sampling.training import MAX_EXAMPLES, Examples, compile_training, train
 from calib.sampling.warm_start import Points
-from calib.sampling.warmup import dense_plan, first_sampling_phase, first_step_size, may_learn
+from calib.sampling.warmup import dense_plan, first_sampling_phase, may_learn
 
 _SLOW_STEPS = 60
 """The dense metric is slow if a draw takes more gradients than this."""
@@ -114,13 +112,16 @@ def after_trial(state: State, finished: SamplerPhase, task: Task) -> State:
     """Judge a map by the draws behind it. Go on to another cycle, to the next region, or to sampling."""
     index = finished.region
     draws = state.transitions.last(finished.length - finished.length // 4)
-    state, draws = _without_settled_chains(_updated(state, index, step_size=state.step_size), task, index, draws)
+    state = _updated(state, index, step_size=state.step_size)
+    has_time = not task.warmup_budget.has_ended
+    if has_time and len(state.regions) < MAX_MAPS and (divided := _with_new_regions(state, task, index, draws)):
+        return begin_learning(divided, task, index)
+
     region = state.regions[index].with_draws(*joined(draws))
     state = _updated(state, index, positions=region.positions, potentials=region.potentials)
-
     is_poor = smallest_ess(draws.position) < _GOOD_ESS_PER_DRAW * draws.potential.size
     is_slow = draws.n_steps.mean() > _SLOW_STEPS
-    can_go_on = region.cycles < _MAX_CYCLES and may_learn(task.settings) and not task.warmup_budget.has_ended
+    can_go_on = region.cycles < _MAX_CYCLES and may_learn(task.settings) and has_time
     if os.environ.get("DBG"):
         print("trial", index, "ess", smallest_ess(draws.position), "steps", draws.n_steps.mean(), "cost", cost_of(draws), "dense", region.dense_cost, flush=True)
     if (is_poor or is_slow) and can_go_on:
@@ -134,17 +135,6 @@ def after_trial(state: State, finished: SamplerPhase, task: Task) -> State:
         starts = state.generator().choice(region.positions, task.settings.chains)
         return begin(replace(state, factor=region.factor), plan, starts, region.dense_step_size)
     return _begin_sampling(state, task)
-
-
-def regions_of_groups(draws: Transitions, groups: Sequence[np.ndarray], rng: np.random.Generator) -> list[Region]:
-    """Return a new region for each group of chains. Each group is a mask, and the draws' first half is left out."""
-    regions = []
-    for is_in_group in groups:
-        own = draws.of_chains(is_in_group).last(draws.potential.shape[1] // 2)
-        factor = normal_approximation(*joined(own)).factor
-        region = Region.of(own, factor, first_step_size(len(factor)), rng)
-        regions.append(replace(region, dense_cost=np.inf))
-    return regions
 
 
 def _compile_kernel(state: State, task: Task) -> None:
@@ -167,22 +157,25 @@ def _begin_sampling(state: State, task: Task) -> State:
     return begin(state, [sampling._replace(space="latent")], starts, region.step_size)
 
 
-def _without_settled_chains(state: State, task: Task, index: int, draws: Transitions) -> tuple[State, Transitions]:
-    """Make a region of each group of chains that has settled somewhere new. Return the other chains' draws too."""
-    labels = settled_groups(draws.position)
-    if not labels.any():
-        return state, draws
-    groups = [labels == label for label in np.unique(labels)]
-    found = regions_of_groups(draws, groups, state.generator())
+def _with_new_regions(state: State, task: Task, index: int, draws: Transitions) -> State | None:
+    """Divide the region at `index`, if its draws show that it has parts. The first part keeps its place."""
+    region = state.regions[index]
+    before, after = state.regions[:index], state.regions[index + 1 :]
+    settled = settled_regions(draws, state.generator())
+    unknown = [new for new in settled if all(are_apart(new.positions, known.positions) for known in state.regions)]
+    if unknown:
+        # The region keeps the draws that it had, and forgets the examples that lie elsewhere.
+        transports = [each.transport for each in (region, *unknown)]
+        is_own = log_memberships(transports, region.examples.position).argmax(axis=0) == 0
+        kept = replace(region, examples=Examples(*(array[is_own] for array in region.examples)))
+        return replace(state, regions=(*before, kept, *after, *unknown)[:MAX_MAPS])
 
-    has_left = np.zeros(len(labels), bool)
-    regions = list(state.regions)
-    for is_in_group, new in zip(groups, found, strict=True):
-        is_apart = [are_apart(new.positions, region.positions) for region in regions]
-        has_left[is_in_group] = is_apart[index]
-        if all(is_apart) and len(regions) < MAX_MAPS:
-            regions.append(new)
-    return replace(state, regions=tuple(regions)), draws if has_left.all() else draws.of_chains(~has_left)
+    parts = lobes(region, draws) if may_learn(task.settings) else ()
+    if not parts:
+        return None
+    state = replace(state, regions=(*before, *parts, *after))
+    # The lobes share a map. The second's must move to its own side before the first's chains run.
+    return _trained(state, task, index + 1, parts[1].positions, inverse_temperature=1.0)
 
 
 def _trained(state: State, task: Task, index: int, positions: Points, inverse_temperature: float) -> State:

@@ -13,6 +13,7 @@ from jaxtyping import Bool
 from calib.sampling.latent import MAX_MAPS
 from calib.sampling.learning import begin_learning
 from calib.sampling.masses import weighed
+from calib.sampling.metric import ByDraw
 from calib.sampling.mixture import log_student
 from calib.sampling.regions import MIN_DRAWS, Region, are_alike, are_apart, normal_approximation
 from calib.sampling.spaces import begin
@@ -25,7 +26,7 @@ _PILOT_WINDOWS = 2
 _MIN_SHARE = 1e-4
 """After the pilot runs, a region is dropped if it seems to have less than this fraction of the largest one's mass."""
 _MIN_SHARE_NEAR = 0.1
-"""A mode needs no pilot run if it lies among a region's draws, and this fraction of them are near it."""
+"""A mode needs no pilot run if it lies among another's draws, and each chain is near it for this much of the time."""
 _MIN_SHARE_STAYING = 0.25
 """A mode is given up if fewer of its pilot's draws than this stay by it, and the rest have gone to a known region."""
 
@@ -57,7 +58,7 @@ def after_pilot_window(state: State, finished: SamplerPhase, task: Task) -> Stat
     explored, *others = state.unexplored
     pilot = replace(Region.of(state.transitions, state.factor, state.step_size, state.generator()), mode=explored)
     regions = _with_region(state.regions, pilot)
-    unexplored = tuple(mode for mode in others if not any(_lies_in(mode, region) for region in regions))
+    unexplored = tuple(mode for mode in others if not _is_visited(mode, pilot, state.transitions.position))
     state = replace(state, regions=regions, unexplored=unexplored)
     if unexplored and len(regions) < MAX_MAPS and not task.pilot_budget.has_ended:
         return begin_pilot(state, task)
@@ -113,6 +114,6 @@ def _is_nearest(mode: Mode, rivals: Sequence[Mode], points: Points) -> Bool[np.n
     return np.argmax(log_densities, axis=0) == 0
 
 
-def _lies_in(mode: Mode, region: Region) -> bool:
-    is_among_draws = normal_approximation(region.positions, region.potentials).near(mode.position[None]).item()
-    return is_among_draws and mode.near(region.positions).mean() >= _MIN_SHARE_NEAR
+def _is_visited(mode: Mode, pilot: Region, chains: ByDraw) -> bool:
+    is_among_draws = normal_approximation(pilot.positions, pilot.potentials).near(mode.position[None]).item()
+    return is_among_draws and all(mode.near(chain).mean() >= _MIN_SHARE_NEAR for chain in chains)

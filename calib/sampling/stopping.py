@@ -6,9 +6,10 @@ import numpy as np
 
 from calib.sampling.diagnostics import MAX_R_HAT, MIN_ESS
 from calib.sampling.latent import MAX_MAPS
-from calib.sampling.learning import begin_learning, regions_of_groups
-from calib.sampling.regions import Region, joined, settled_groups
+from calib.sampling.learning import begin_learning
+from calib.sampling.regions import Region, joined
 from calib.sampling.shares import largest_share_error, modes_with_jumps, region_of_draw
+from calib.sampling.splitting import settled_regions
 from calib.sampling.state import SamplerPhase, State
 from calib.sampling.task import Task
 from calib.sampling.warmup import can_explore, first_sampling_phase, may_learn, min_draws, with_new_metric
@@ -108,10 +109,8 @@ def _regions_shown(state: State, finished: SamplerPhase) -> list[Region]:
             for index, region in enumerate(state.regions)
         ]
 
-    labels = settled_groups(draws.position)
-    if labels.any():
-        groups = [labels == label for label in np.unique(labels)]
-        return regions_of_groups(draws, groups[:MAX_MAPS], state.generator())
+    if settled := settled_regions(draws, state.generator()):
+        return settled[:MAX_MAPS]
     if finished.space == "latent":
         return [state.regions[0].with_draws(*joined(draws))]
     return [Region.of(draws, state.factor, state.step_size, state.generator())]

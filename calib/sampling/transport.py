@@ -89,7 +89,7 @@ def to_position(transport: TransportMap, latent: Any, xp: ModuleType) -> Mapped:
         log_jacobian = (xp.log(slope) + log_scale).sum(axis=-1)
         return Mapped(skewed * xp.exp(log_scale) + shift, mapped.log_jacobian + log_jacobian)
 
-    start = Mapped(times(latent, transport.mixing), xp.full(latent.shape[:-1], transport.log_determinant))
+    start = Mapped(latent @ transport.mixing, xp.full(latent.shape[:-1], transport.log_determinant))
     mapped = _through_layers(forwards, start, transport.layers, xp, reverse=False)
     return mapped._replace(point=transport.centre + transport.scale * mapped.point)
 
@@ -106,7 +106,7 @@ def to_latent(transport: TransportMap, position: Any, xp: ModuleType) -> Mapped:
     standardised = (position - transport.centre) / transport.scale
     start = Mapped(standardised, xp.full(position.shape[:-1], transport.log_determinant))
     mapped = _through_layers(backwards, start, transport.layers, xp, reverse=True)
-    return mapped._replace(point=times(mapped.point, transport.unmixing))
+    return mapped._replace(point=mapped.point @ transport.unmixing)
 
 
 def skew(point: Any, amount: Any, xp: ModuleType) -> tuple[Any, Any]:
@@ -122,23 +122,15 @@ def skew(point: Any, amount: Any, xp: ModuleType) -> tuple[Any, Any]:
 def _coupling(layer: Layer, point: Any, xp: ModuleType) -> tuple[Any, Any]:
     """Return the log scale and the shift that a layer applies to each unknown. Both are 0 for its inputs."""
     weights = layer.weights
-    hidden = times(point * layer.is_input, weights.hidden) + weights.hidden_bias
+    hidden = (point * layer.is_input) @ weights.hidden + weights.hidden_bias
     # A smooth ramp, which continues a ridge in a straight line beyond the draws that it was trained on.
     hidden = (hidden + xp.sqrt(1 + hidden**2)) / 2
 
-    output = times(hidden, weights.output) + weights.output_bias
+    output = hidden @ weights.output + weights.output_bias
     log_scale, shift = xp.split(output, 2, axis=-1)
     log_scale = log_scale / xp.sqrt(1 + (log_scale / MAX_LOG_SCALE) ** 2)
     is_moved = 1 - layer.is_input
     return log_scale * is_moved, shift * is_moved
-
-
-def times(points: Any, matrix: Any) -> Any:
-    """Multiply each point, as a row, by a matrix."""
-    if points.ndim == 1:
-        # Written as a sum, which fuses with its neighbours in the sampler's loop. A dot product does not.
-        return (points[:, None] * matrix).sum(axis=0)
-    return points @ matrix
 
 
 def _through_layers(
