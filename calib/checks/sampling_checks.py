@@ -147,8 +147,7 @@ def check_modes(fit: Fit) -> Iterator[Finding]:
 def _describe_difference(fit: Fit, first: Mode, second: Mode) -> str:
     """Name the parameters in which two modes differ most, with their values at each."""
     unknowns = fit.posterior.design.unknowns
-    sds = np.linalg.norm(first.factor, axis=1)
-    distances = np.abs(first.position - second.position) / sds
+    distances = np.abs(first.position - second.position) / first.sds
     distances = distances[: len(unknowns)]  # The rest are the steps of random walks.
 
     furthest = np.argsort(-distances)[:_MAX_PARAMETERS_NAMED]

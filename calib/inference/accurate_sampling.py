@@ -1,6 +1,8 @@
 """Sample a posterior with an ODE solver that is accurate enough, starting again with a finer one if it is not."""
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Generic, NamedTuple, Protocol
 
 import numpy as np
@@ -16,6 +18,7 @@ from calib.sampling.budget import Budget
 from calib.sampling.checkpoint import Checkpoint
 from calib.sampling.mode_search import follow_modes, search_modes
 from calib.sampling.numpyro_nuts import sample_with_numpyro
+from calib.sampling.regions import thinned
 from calib.sampling.sampler import Sample, counting_discarded, sample
 from calib.sampling.target import Target
 from calib.sampling.warm_start import Mode, draw_near_mode, major_modes
@@ -24,7 +27,7 @@ from calib.study.random_streams import Stream, generator
 SEARCH_SHARE = 0.25
 """The search for modes may take this fraction of the time that is left."""
 _MAX_SHIFT_TO_FOLLOW = 1.0
-"""The search for modes is repeated with a new solver if the old one's error was more than this many sd."""
+"""The search for modes and warm-up are repeated with a new solver if the old one's error was more than this many sd."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,10 @@ class Starter(Protocol[Assessed]):
     @property
     def candidates(self) -> Positions:
         """The points from which the search for modes may start."""
+
+    @property
+    def keeps_positions(self) -> bool:
+        """Whether a position stands for the same values with any solver."""
 
     def start(self, solver: Solver) -> Start[Assessed]:
         """Compile the posterior with this solver."""
@@ -68,36 +75,21 @@ def sample_accurately(
     budget: Budget,
 ) -> Sampled[Assessed]:
     """Find the modes, choose the solver there, sample, and check the solver again at the draws."""
-    saved = checkpoint.saved if checkpoint else None
-    if saved:
-        choice.solver = Solver.from_notes(saved.notes)
-    # The first choice may go to a cheaper solver. Later ones only go finer, so that the loop ends.
-    only_finer = bool(saved)
-    earlier = None
-    modes: list[Mode] = []
-
-    while True:
-        rng = generator(settings.seed, Stream.SAMPLER)
-        start = starter.start(choice.solver)
-        target = start.target
-        choice.posterior = start.posterior
-        if not saved or (checkpoint and checkpoint.lacks_modes):
-            progress.begin("Finding the modes")
-            modes = _find_modes(starter, start, modes, settings, rng, budget.part(SEARCH_SHARE))
-
+    search = partial(_find_modes, starter, settings, progress)
+    rng = generator(settings.seed, Stream.SAMPLER)
+    if checkpoint and checkpoint.saved:
         # A saved fit has chosen its solver already, and another choice would lose its draws.
-        if not saved:
-            major = major_modes(modes)
-            near_modes = np.array([draw_near_mode(target, major[i % len(major)], rng) for i in range(BATCH_SIZE)])
-            previous = choice.solver
-            solver_changed = choice.revise(near_modes, only_finer=only_finer, target=target)
-            only_finer = True
-            if solver_changed:
-                modes = modes if choice.shift(near_modes, previous) < _MAX_SHIFT_TO_FOLLOW else []
-                continue
+        notes = checkpoint.saved.notes
+        choice.solver = Solver.from_notes(notes)
+        start = _start(starter, choice)
+        modes = search(start, [], rng, budget) if checkpoint.lacks_modes else []
+    else:
+        start, modes = _start_at_modes(starter, choice, search, rng, budget, only_finer=False)
+        notes = asdict(choice.solver)
 
-        notes = saved.notes if saved else asdict(choice.solver)
-        arguments = (target, modes, settings, rng, start.monitor, progress, budget)
+    earlier = None
+    while True:
+        arguments = (start.target, modes, settings, rng, start.monitor, progress, budget)
         if settings.engine == "numpyro":
             drawn = counting_discarded(sample_with_numpyro(*arguments), earlier)
         else:
@@ -105,24 +97,70 @@ def sample_accurately(
         budget = budget.after_spending(max(budget.spent, drawn.finished_at - budget.began_at))
 
         progress.begin("Checking the draws")
-        positions = drawn.transitions.position.reshape(-1, target.size)
-        shift, solver_changed = choice.verify(positions, target)
+        positions = drawn.transitions.position.reshape(-1, start.target.size)
+        previous = choice.solver
+        shift, solver_changed = choice.verify(positions, start.target)
         # Without the time to sample again, these draws and a finding about the solver say more than fewer draws would.
         if not solver_changed or budget.left < budget.spent:
             return Sampled(start, drawn, shift, start.monitor.assess(drawn.transitions.position))
-        # A resumed fit has no modes to follow, and must go on as an unbroken one does.
-        saved, earlier, modes = None, drawn, []
+
+        # What follows depends on the solver and the draws alone, so that a resumed fit goes on as an unbroken one does.
+        rng = generator(settings.seed, Stream.SAMPLER)
+        if drawn.warmed_up and _stay_valid(thinned(positions, BATCH_SIZE), starter, choice, previous):
+            start, modes = _start(starter, choice), []
+        else:
+            start, modes = _start_at_modes(starter, choice, search, rng, budget, only_finer=True)
+        earlier, notes = drawn, asdict(choice.solver)
+
+
+def _start(starter: Starter[Assessed], choice: SolverChoice) -> Start[Assessed]:
+    start = starter.start(choice.solver)
+    choice.posterior = start.posterior
+    return start
+
+
+def _start_at_modes(
+    starter: Starter[Assessed],
+    choice: SolverChoice,
+    search: Callable[..., list[Mode]],
+    rng: np.random.Generator,
+    budget: Budget,
+    *,
+    only_finer: bool,
+) -> tuple[Start[Assessed], list[Mode]]:
+    """Find the modes and revise the solver there, until it stays the same."""
+    modes: list[Mode] = []
+    while True:
+        start = _start(starter, choice)
+        modes = search(start, modes, rng, budget)
+        major = major_modes(modes)
+        near_modes = np.array([draw_near_mode(start.target, major[i % len(major)], rng) for i in range(BATCH_SIZE)])
+        previous = choice.solver
+        if not choice.revise(near_modes, only_finer=only_finer, target=start.target):
+            return start, modes
+        # The first choice may go to a cheaper solver. Later ones only go finer, so that the loop ends.
+        only_finer = True
+        if not _stay_valid(near_modes, starter, choice, previous):
+            modes = []
+
+
+def _stay_valid(positions: Positions, starter: Starter[Assessed], choice: SolverChoice, previous: Solver) -> bool:
+    """Return whether positions in the posterior with the `previous` solver are still in it with the new one."""
+    return starter.keeps_positions and choice.shift(positions, previous) < _MAX_SHIFT_TO_FOLLOW
 
 
 def _find_modes(
     starter: Starter[Assessed],
+    settings: Sampler,
+    progress: Progress,
     start: Start[Assessed],
     earlier: list[Mode],
-    settings: Sampler,
     rng: np.random.Generator,
     budget: Budget,
 ) -> list[Mode]:
     """Follow the modes that an `earlier` solver gave, or else search. Raise an `InputError` if there is no start."""
+    progress.begin("Finding the modes")
+    budget = budget.part(SEARCH_SHARE)
     candidates = starter.candidates
     parameter_count = len(start.posterior.design.unknowns)
     modes = follow_modes(start.target, candidates, earlier, rng, budget) if earlier else []

@@ -92,6 +92,10 @@ class _StudyStarter:
     """Draws from the prior."""
     parameters_only: bool
 
+    @property
+    def keeps_positions(self) -> bool:
+        return not self.posterior.design.walks
+
     def start(self, solver: Solver) -> Start[Assessment]:
         """Compile the posterior with this solver, and whiten its random walks."""
         posterior = self.posterior.with_solver(solver)

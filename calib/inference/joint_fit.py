@@ -161,6 +161,7 @@ class _JointStarter:
     joint: JointPosterior
     candidates: Positions
     progress: Progress
+    keeps_positions: bool = True
 
     def start(self, solver: Solver) -> Start[dict[str, Assessment]]:
         """Compile the joint posterior with this solver."""

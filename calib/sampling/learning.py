@@ -6,6 +6,7 @@ size and shows whether the map is good enough. All maps are frozen before any dr
 """
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -18,12 +19,13 @@ from calib.sampling.diagnostics import smallest_ess
 from calib.sampling.kernel import Transitions
 from calib.sampling.latent import MAX_MAPS
 from calib.sampling.masses import weighed
-from calib.sampling.mixture import log_memberships
 from calib.sampling.regions import (
     MIN_DRAWS,
+    are_alike,
     are_apart,
     cost_of,
     joined,
+    region_at,
     thinned,
 )
 from calib.sampling.spaces import begin, begin_jumping, current_space
@@ -54,10 +56,12 @@ _TRIAL_TREE_DEPTH = 8
 
 _MAX_CYCLES = 3
 _GOOD_ESS_PER_DRAW = 0.1
+_AMPLE_ESS_PER_DRAW = 0.35
+"""Tempered draws that mix as well as this need no further training phase."""
 _MIN_DISADVANTAGE = 2
 """The dense metric is taken up again if an effective draw costs this many times as much behind the map."""
-_MIN_SHARE = 1e-3
-"""A region is dropped if it has less than this fraction of the largest one's mass."""
+_MIN_SHARE_TO_PERFECT = 0.01
+"""A region with less of the mass than this gets only one cycle."""
 
 
 def needs_a_map(state: State, finished: SamplerPhase, task: Task) -> bool:
@@ -77,35 +81,30 @@ def needs_a_map(state: State, finished: SamplerPhase, task: Task) -> bool:
     return can_judge_cost and cost_of(draws) > _SLOW_COST * (task.target.size / 10) ** 0.25
 
 
-def begin_learning(state: State, task: Task, index: int) -> State:
-    """Train the map of the region at `index` on its draws, and plan a cycle for it."""
-    settings = task.settings
-    region = state.regions[index]
-    label = "Learning the shape" if len(state.regions) == 1 else f"Learning the shape of mode {index + 1}"
-    trial = SamplerPhase("step", _length(_TRIAL_PHASE, settings), label, "latent", index, 1.0, _TRIAL_TREE_DEPTH)
-    plan = [trial]
-    starts = state.generator().choice(region.positions, settings.chains)
-    if may_learn(settings) and not task.warmup_budget.has_ended:
-        compile_sampling = partial(_compile_kernel, begin(state, plan, starts, region.step_size), task)
+def begin_learning(state: State, task: Task) -> State:
+    """Train each region's map on its draws, and plan the first one's cycle."""
+    if _can_train(task):
+        region = state.regions[0]
+        compile_sampling = partial(_compile_kernel, _begin_cycle(state, task, 0), task)
         run_in_threads(partial(compile_training, region.transport, region.examples), compile_sampling)
-        state = _trained(state, task, index, region.positions, inverse_temperature=1.0)
-        tempered = trial._replace(
-            kind="learn", inverse_temperature=_INVERSE_TEMPERATURE, max_tree_depth=_TRAINING_TREE_DEPTH
-        )
-        plan = [*(tempered._replace(length=_length(fraction, settings)) for fraction in _TRAINING_PHASES), trial]
-
-    state = _updated(state, index, cycles=region.cycles + 1)
-    return begin(state, plan, starts, region.step_size)
+        for index, region in enumerate(state.regions):
+            if _can_train(task):
+                state = _trained(state, task, index, region.positions, inverse_temperature=1.0)
+    return _begin_cycle(state, task, 0)
 
 
 def after_training_phase(state: State, finished: SamplerPhase, task: Task) -> State:
     """Train the map on the draws of the `finished` phase, and go on behind the new map."""
-    last_positions = state.transitions.position[:, -1]
-    if task.warmup_budget.has_ended:
-        return begin(state, state.plan[-1:], last_positions, state.step_size)
-    positions, _ = joined(state.transitions)
-    state = _trained(state, task, finished.region, positions, finished.inverse_temperature)
-    return begin(state, state.plan, last_positions, state.step_size)
+    draws = state.transitions
+    if _can_train(task):
+        positions, _ = joined(draws)
+        # Tempered chains stray into other regions. A map that learned those too would have two modes.
+        is_own = region_at(state.regions, positions) == finished.region
+        state = _trained(state, task, finished.region, positions[is_own], finished.inverse_temperature)
+
+    is_learned = smallest_ess(draws.position) > _AMPLE_ESS_PER_DRAW * draws.potential.size
+    plan = state.plan if _can_train(task) and not is_learned else state.plan[-1:]
+    return begin(state, plan, draws.position[:, -1], state.step_size)
 
 
 def after_trial(state: State, finished: SamplerPhase, task: Task) -> State:
@@ -113,21 +112,21 @@ def after_trial(state: State, finished: SamplerPhase, task: Task) -> State:
     index = finished.region
     draws = state.transitions.last(finished.length - finished.length // 4)
     state = _updated(state, index, step_size=state.step_size)
-    has_time = not task.warmup_budget.has_ended
-    if has_time and len(state.regions) < MAX_MAPS and (divided := _with_new_regions(state, task, index, draws)):
-        return begin_learning(divided, task, index)
+    is_minor = _is_minor(state.regions[index], state.regions)
+    can_go_on = _can_train(task) and state.regions[index].cycles < _MAX_CYCLES and not is_minor
+    if can_go_on and len(state.regions) < MAX_MAPS and (divided := _with_new_regions(state, task, index, draws)):
+        return _begin_cycle(divided, task, index)
 
     region = state.regions[index].with_draws(*joined(draws))
     state = _updated(state, index, positions=region.positions, potentials=region.potentials)
     is_poor = smallest_ess(draws.position) < _GOOD_ESS_PER_DRAW * draws.potential.size
     is_slow = draws.n_steps.mean() > _SLOW_STEPS
-    can_go_on = region.cycles < _MAX_CYCLES and may_learn(task.settings) and has_time
     if os.environ.get("DBG"):
         print("trial", index, "ess", smallest_ess(draws.position), "steps", draws.n_steps.mean(), "cost", cost_of(draws), "dense", region.dense_cost, flush=True)
     if (is_poor or is_slow) and can_go_on:
-        return begin_learning(state, task, index)
+        return _begin_cycle(_trained(state, task, index, region.positions, inverse_temperature=1.0), task, index)
     if index + 1 < len(state.regions):
-        return begin_learning(state, task, index + 1)
+        return _begin_cycle(state, task, index + 1)
 
     is_alone = len(state.regions) == 1
     if is_alone and task.settings.reparameterise != "always" and cost_of(draws) > _MIN_DISADVANTAGE * region.dense_cost:
@@ -135,6 +134,32 @@ def after_trial(state: State, finished: SamplerPhase, task: Task) -> State:
         starts = state.generator().choice(region.positions, task.settings.chains)
         return begin(replace(state, factor=region.factor), plan, starts, region.dense_step_size)
     return _begin_sampling(state, task)
+
+
+def _is_minor(region: Region, regions: Sequence[Region]) -> bool:
+    """Return whether a region has been weighed, and has little mass."""
+    largest = max(other.mode.log_mass for other in regions)
+    return bool(-np.inf < region.mode.log_mass < largest + np.log(_MIN_SHARE_TO_PERFECT))
+
+
+def _can_train(task: Task) -> bool:
+    return may_learn(task.settings) and not task.warmup_budget.has_ended
+
+
+def _begin_cycle(state: State, task: Task, index: int) -> State:
+    """Plan a cycle for the region at `index`. If its map cannot be trained, only the step size adapts."""
+    settings = task.settings
+    region = state.regions[index]
+    label = "Learning the shape" if len(state.regions) == 1 else f"Learning the shape of part {index + 1}"
+    trial = SamplerPhase("step", _length(_TRIAL_PHASE, settings), label, "latent", index, 1.0, _TRIAL_TREE_DEPTH)
+    training = trial._replace(
+        kind="learn", inverse_temperature=_INVERSE_TEMPERATURE, max_tree_depth=_TRAINING_TREE_DEPTH
+    )
+    fractions = _TRAINING_PHASES if _can_train(task) else ()
+    plan = [*(training._replace(length=_length(fraction, settings)) for fraction in fractions), trial]
+
+    starts = state.generator().choice(region.positions, settings.chains)
+    return begin(_updated(state, index, cycles=region.cycles + 1), plan, starts, region.step_size)
 
 
 def _compile_kernel(state: State, task: Task) -> None:
@@ -146,7 +171,7 @@ def _compile_kernel(state: State, task: Task) -> None:
 def _begin_sampling(state: State, task: Task) -> State:
     settings = task.settings
     rng = state.generator()
-    state = replace(state, regions=tuple(weighed(task.target, state.regions, _MIN_SHARE, rng)))
+    state = replace(state, regions=tuple(weighed(task.target, state.regions, rng)))
     sampling = first_sampling_phase(settings, state.spent)
     if len(state.regions) > 1:
         mixing = SamplerPhase("mix", _length(_MIXING_PHASE, settings), "Jumping between the modes", "jumps")
@@ -165,17 +190,22 @@ def _with_new_regions(state: State, task: Task, index: int, draws: Transitions) 
     unknown = [new for new in settled if all(are_apart(new.positions, known.positions) for known in state.regions)]
     if unknown:
         # The region keeps the draws that it had, and forgets the examples that lie elsewhere.
-        transports = [each.transport for each in (region, *unknown)]
-        is_own = log_memberships(transports, region.examples.position).argmax(axis=0) == 0
-        kept = replace(region, examples=Examples(*(array[is_own] for array in region.examples)))
-        return replace(state, regions=(*before, kept, *after, *unknown)[:MAX_MAPS])
-
-    parts = lobes(region, draws) if may_learn(task.settings) else ()
-    if not parts:
+        is_own = region_at([region, *unknown], region.examples.position) == 0
+        kept = replace(region, examples=region.examples.where(is_own))
+        regions = (*before, kept, *after, *unknown)[:MAX_MAPS]
+        changed = [index, *range(len(state.regions), len(regions))]
+    elif parts := lobes(region, draws):
+        others = (*before, *after)
+        parts = [part for part in parts if not any(are_alike(part.positions, other.positions) for other in others)]
+        regions = (*before, *(parts or [region]), *after)
+        changed = list(range(index, index + len(parts)))
+    else:
         return None
-    state = replace(state, regions=(*before, *parts, *after))
-    # The lobes share a map. The second's must move to its own side before the first's chains run.
-    return _trained(state, task, index + 1, parts[1].positions, inverse_temperature=1.0)
+
+    state = replace(state, regions=regions)
+    for changed_index in changed:
+        state = _trained(state, task, changed_index, regions[changed_index].positions, inverse_temperature=1.0)
+    return state
 
 
 def _trained(state: State, task: Task, index: int, positions: Points, inverse_temperature: float) -> State:

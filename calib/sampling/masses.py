@@ -17,6 +17,8 @@ from calib.sampling.target import Target
 from calib.sampling.transport import to_latent, to_position
 
 _BRIDGE_DRAWS = 400
+_MIN_SHARE = 0.002
+"""Less mass than this is within the Monte Carlo error of any quantile that is reported."""
 
 
 class LogMass(NamedTuple):
@@ -29,15 +31,15 @@ class LogMass(NamedTuple):
     """The mean log ratio at the region's draws, which exceeds the log mass by a Kullback-Leibler divergence."""
 
 
-def weighed(target: Target, regions: Sequence[Region], min_share: float, rng: np.random.Generator) -> list[Region]:
+def weighed(target: Target, regions: Sequence[Region], rng: np.random.Generator) -> list[Region]:
     """Return the regions with their masses, the largest first.
 
-    Any is left out that, even by its high estimate, has less than `min_share` of another's low estimate.
+    Any is left out that, even by its high estimate, has less than `_MIN_SHARE` of another's low estimate.
     """
     if len(regions) == 1:
         return list(regions)
     masses = [log_mass(target, regions, index, rng) for index in range(len(regions))]
-    min_log_mass = max(mass.low for mass in masses) + np.log(min_share)
+    min_log_mass = max(mass.low for mass in masses) + np.log(_MIN_SHARE)
     kept = [
         replace(region, mode=replace(region.mode, log_mass=mass.estimate))
         for region, mass in zip(regions, masses, strict=True)

@@ -37,8 +37,6 @@ _MAX_ROUNDS = 6
 _MAX_EVALUATIONS = 40_000
 """No batch begins after this many gradients."""
 _MIN_TIMES_REACHED = 3
-_SAME_POTENTIAL = 0.1
-"""Optimisations agree if their potentials differ by less than this."""
 _MIN_SDS_TO_EXTREME = 4
 """An extreme of the prior is tried only if it is this many of the mode's standard deviations away."""
 _OPTIMISING_SHARE = 0.7
@@ -55,6 +53,8 @@ _MAX_BARRIER = 0.5
 
 class _Start(NamedTuple):
     position: Vector
+    scale: Vector
+    """The units in which the optimiser works."""
     held: int | None = None
     """The unknown that is held fixed at first, if one is."""
 
@@ -94,9 +94,9 @@ class _Search:
     def _optimise(self, start: _Start) -> Optimum:
         position, evaluations = start.position, 0
         if start.held is not None:
-            scale = np.where(np.arange(len(position)) == start.held, 0, self.scale)
+            scale = np.where(np.arange(len(position)) == start.held, 0, start.scale)
             position, _, evaluations = optimise(self.target, position, scale, self.optimising, is_rough=True)
-        optimum = optimise(self.target, position, self.scale, self.optimising, self.modes)
+        optimum = optimise(self.target, position, start.scale, self.optimising, self.modes)
         return optimum._replace(evaluations=evaluations + optimum.evaluations)
 
     def _mattering(self, modes: Sequence[Mode]) -> list[Mode]:
@@ -133,8 +133,13 @@ def search_modes(
         unused = np.roll(unused[~is_chosen], -window, axis=0)
 
         known = search.modes
-        search.run([_Start(position) for position in chosen])
-        all_agree = np.ptp([optimum.potential for optimum in search.optima]) < _SAME_POTENTIAL
+        if not known:
+            # Once one mode is known, its widths are the better units, and an optimisation can stop on reaching it.
+            search.run([_Start(position, search.scale) for position in chosen[:_THREADS]])
+            search.run([_Start(position, search.modes[0].sds) for position in chosen[_THREADS:]])
+        else:
+            search.run([_Start(position, search.scale) for position in chosen])
+        all_agree = search.modes[0].near(np.array([optimum.position for optimum in search.optima])).all()
         unstressed = _others(major_modes(search.modes), stressed)
         if unstressed and starts > 1 and not search.is_spent:
             stressed.append(unstressed[0])
@@ -152,18 +157,19 @@ def follow_modes(
 ) -> list[Mode]:
     """Return the modes of a density that differs little from the one that had these `modes`, as after a new solver."""
     search = _Search(target, prior_scale(candidates), budget, budget.part(_OPTIMISING_SHARE))
-    search.run([_Start(mode.position) for mode in modes])
+    search.run([_Start(mode.position, mode.sds) for mode in modes])
     return search.result(rng) if search.modes else []
 
 
 def _stressing_starts(mode: Mode, prior: Points, most: int, rng: np.random.Generator) -> list[_Start]:
     """Return starts at the mode, each with one parameter moved to the least or the greatest of its `prior` draws."""
-    sds = np.linalg.norm(mode.factor, axis=1)
+    sds = mode.sds
     starts = []
     for extremes in (prior.min(axis=0), prior.max(axis=0)):
         for index, extreme in enumerate(extremes):
             if abs(extreme - mode.position[index]) > _MIN_SDS_TO_EXTREME * sds[index]:
-                starts.append(_Start(np.where(np.arange(len(sds)) == index, extreme, mode.position), held=index))
+                position = np.where(np.arange(len(sds)) == index, extreme, mode.position)
+                starts.append(_Start(position, sds, held=index))
     return [starts[index] for index in rng.permutation(len(starts))[:most]]
 
 

@@ -23,8 +23,6 @@ from calib.sampling.warm_start import MIN_RELATIVE_MASS, Mode, Points, draw_near
 from calib.sampling.warmup import dense_plan, first_step_size, metric_windows, with_new_metric
 
 _PILOT_WINDOWS = 2
-_MIN_SHARE = 1e-4
-"""After the pilot runs, a region is dropped if it seems to have less than this fraction of the largest one's mass."""
 _MIN_SHARE_NEAR = 0.1
 """A mode needs no pilot run if it lies among another's draws, and each chain is near it for this much of the time."""
 _MIN_SHARE_STAYING = 0.25
@@ -66,12 +64,12 @@ def after_pilot_window(state: State, finished: SamplerPhase, task: Task) -> Stat
 
 
 def _after_last_pilot(state: State, task: Task) -> State:
-    regions = weighed(task.target, _with_own_draws(state.regions), _MIN_SHARE, state.generator())
+    regions = weighed(task.target, _with_own_draws(state.regions), state.generator())
     min_log_mass = regions[0].mode.log_mass + np.log(MIN_RELATIVE_MASS)
     unexplored = tuple(mode for mode in state.unexplored if mode.log_mass >= min_log_mass)
     state = replace(state, regions=tuple(regions), unexplored=unexplored)
     if len(regions) > 1:
-        return begin_learning(state, task, 0)
+        return begin_learning(state, task)
 
     # The chains start far apart among the draws, so that they disagree if the region is not really one.
     (region,) = regions

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from calib.sampling.diagnostics import smallest_ess
 from calib.sampling.kernel import Transitions
 from calib.sampling.metric import ByDraw
+from calib.sampling.mixture import log_memberships
 from calib.sampling.target import Matrix, Vector
 from calib.sampling.training import Examples
 from calib.sampling.transport import TransportMap, affine_map
@@ -71,6 +72,11 @@ class Region:
         if len(positions) < MIN_DRAWS:
             return self
         return replace(self, positions=thinned(positions, _MAX_DRAWS), potentials=thinned(potentials, _MAX_DRAWS))
+
+
+def region_at(regions: Sequence[Region], positions: np.ndarray) -> np.ndarray:
+    """Return the index of the region with the greatest membership at each position."""
+    return log_memberships([region.transport for region in regions], positions).argmax(axis=0)
 
 
 def joined(draws: Transitions) -> tuple[Points, Float[np.ndarray, " point"]]:

@@ -62,6 +62,8 @@ class Sample:
     """The number of draws, in all chains, that were made after warm-up and then discarded."""
     discarded_divergences: int = 0
     """How many of those diverged."""
+    warmed_up: State | None = None
+    """The state as warm-up left it, from which a slightly different density can be sampled with no warm-up."""
 
     @property
     def mode_of_draw(self) -> Labels | None:
@@ -85,7 +87,7 @@ def sample(
 
     `notes` are saved with the `checkpoint`, for the caller to rebuild the same density from. If the checkpoint holds
     a state that was saved with the same notes, sampling resumes from it, and gives the same draws as an unbroken run.
-    `earlier` is a sample that the caller has discarded, and is counted as such.
+    `earlier` is a sample that the caller has discarded, and is counted as such. With no `modes`, its warm-up is used.
     """
     data_size = sum(array.size for array in jax.tree.leaves(target.data))
     settings, devices = choose_devices(settings, data_size)
@@ -122,6 +124,7 @@ def sample(
         is_reparameterised=finished.space != "dense" and warmup.may_learn(settings),
         discarded_draws=state.discarded_draws,
         discarded_divergences=state.discarded_divergences,
+        warmed_up=_ready_to_sample_again(state, finished, settings),
     )
 
 
@@ -139,6 +142,8 @@ def counting_discarded(later: Any, earlier: Sample | None) -> Any:
 
 
 def _first_state(task: Task, modes: Sequence[Mode], rng: np.random.Generator, earlier: Sample | None) -> State:
+    if not modes and earlier and earlier.warmed_up:
+        return counting_discarded(earlier.warmed_up, earlier)
     major = major_modes(modes)
     state = counting_discarded(warmup.initial_state(task.target, major, task.settings, rng), earlier)
     if len(modes) > 1 and warmup.can_explore(task.settings):
@@ -221,8 +226,16 @@ def _after_phase(state: State, finished: SamplerPhase, task: Task) -> State:
     if learning.needs_a_map(state, finished, task):
         state, _ = warmup.with_new_metric(state, keep=finished.length)
         region = Region.of(state.transitions, state.factor, state.step_size, state.generator())
-        return learning.begin_learning(replace(state, regions=(region,)), task, 0)
+        return learning.begin_learning(replace(state, regions=(region,)), task)
     return warmup.after_dense_phase(state, finished, task.settings)
+
+
+def _ready_to_sample_again(state: State, last_phase: SamplerPhase, settings: Sampler) -> State:
+    """Return the final state with its tuning, but without its draws and its counts."""
+    sampling = last_phase._replace(length=warmup.first_sampling_phase(settings, spent=0).length)
+    return replace(
+        state, plan=(sampling,), rounds=(), spent=0, gradients=0, discarded_draws=0, discarded_divergences=0, ended_by=""
+    )
 
 
 def _modes_shown(state: State, last_phase: SamplerPhase) -> Modes:

@@ -10,8 +10,7 @@ from jaxtyping import Int
 from calib.sampling.diagnostics import convergence
 from calib.sampling.kernel import Transitions
 from calib.sampling.metric import ByDraw
-from calib.sampling.mixture import log_memberships
-from calib.sampling.regions import Region, group, joined, normal_approximation, settled_groups, thinned
+from calib.sampling.regions import Region, group, joined, normal_approximation, region_at, settled_groups, thinned
 from calib.sampling.spaces import shares_of
 from calib.sampling.warm_start import MIN_RELATIVE_MASS, Mode
 
@@ -39,13 +38,9 @@ class Modes(NamedTuple):
         return max(len(self.found), 1)
 
 
-def region_of_draw(regions: Sequence[Region], positions: ByDraw) -> Labels:
-    return log_memberships([region.transport for region in regions], positions).argmax(axis=0)
-
-
 def modes_with_jumps(regions: Sequence[Region], positions: ByDraw) -> Modes:
     """Describe draws that jumped between the `regions`. Regions whose draws touch are parts of one mode."""
-    in_region = region_of_draw(regions, positions)
+    in_region = region_at(regions, positions)
     samples = [
         np.concatenate([region.positions, thinned(positions[in_region == index], _MAX_DRAWS_COMPARED)])
         for index, region in enumerate(regions)

@@ -12,7 +12,6 @@ import numpy as np
 from calib.sampling.diagnostics import quick_ess
 from calib.sampling.kernel import Transitions
 from calib.sampling.regions import MIN_DRAWS, Region, joined, normal_approximation, settled_groups
-from calib.sampling.training import Examples
 from calib.sampling.warmup import first_step_size
 
 _POOR_ESS_PER_DRAW = 0.05
@@ -56,7 +55,7 @@ def lobes(region: Region, draws: Transitions) -> Sequence[Region]:
         replace(
             region.with_draws(positions[own], potentials[own]),
             mode=normal_approximation(positions[own], potentials[own]),
-            examples=Examples(*(array[own_examples] for array in region.examples)),
+            examples=region.examples.where(own_examples),
         )
         for own, own_examples in ((is_below, is_example_below), (~is_below, ~is_example_below))
     ]

@@ -7,8 +7,8 @@ import numpy as np
 from calib.sampling.diagnostics import MAX_R_HAT, MIN_ESS
 from calib.sampling.latent import MAX_MAPS
 from calib.sampling.learning import begin_learning
-from calib.sampling.regions import Region, joined
-from calib.sampling.shares import largest_share_error, modes_with_jumps, region_of_draw
+from calib.sampling.regions import Region, joined, region_at
+from calib.sampling.shares import largest_share_error, modes_with_jumps
 from calib.sampling.splitting import settled_regions
 from calib.sampling.state import SamplerPhase, State
 from calib.sampling.task import Task
@@ -92,7 +92,7 @@ def _retuned(state: State, finished: SamplerPhase, task: Task) -> State:
     )
     regions = _regions_shown(state, finished) if can_explore(settings) else []
     if len(regions) > 1 or (regions and (may_learn(settings) or finished.space != "dense")):
-        return begin_learning(replace(state, regions=tuple(regions)), task, 0)
+        return begin_learning(replace(state, regions=tuple(regions)), task)
 
     state, _ = with_new_metric(state, keep=1)
     retuning = SamplerPhase("step", _RETUNING_DRAWS, "Tuning again")
@@ -103,7 +103,7 @@ def _regions_shown(state: State, finished: SamplerPhase) -> list[Region]:
     """Return the regions that the kept draws lie in, each with those draws."""
     draws = state.transitions
     if finished.space == "jumps":
-        labels = region_of_draw(state.regions, draws.position)
+        labels = region_at(state.regions, draws.position)
         return [
             region.with_draws(draws.position[labels == index], draws.potential[labels == index])
             for index, region in enumerate(state.regions)

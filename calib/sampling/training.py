@@ -43,6 +43,9 @@ class Examples(NamedTuple):
     inverse_temperature: Any
     """The power of the density from which the draw was made."""
 
+    def where(self, is_kept: Any) -> "Examples":
+        return Examples(*(array[is_kept] for array in self))
+
     def followed_by(self, newer: "Examples") -> "Examples":
         """Add newer examples, and forget the oldest if there are then too many."""
         return Examples(*(np.concatenate(pair)[-MAX_EXAMPLES:] for pair in zip(self, newer, strict=True)))

@@ -30,7 +30,7 @@ _IMPORTANCE_DRAWS = 300
 
 _BASE_EVALUATIONS = 600
 _EVALUATIONS_PER_UNKNOWN = 20
-_ROUGH_DIVISOR = 8
+_ROUGH_EVALUATIONS = 60
 _PLATEAU_HEIGHT = 1e6
 _ARRIVED = 1.0
 """An optimisation has arrived at a mode when its potential is within this of the mode's, and it is as near as that."""
@@ -58,6 +58,11 @@ class Mode:
     """A square root of the Laplace approximation's covariance."""
     log_mass: float
     """The log of the probability mass around the mode, up to a constant that all modes share."""
+
+    @property
+    def sds(self) -> Vector:
+        """The standard deviation of each unknown."""
+        return np.linalg.norm(self.factor, axis=1)
 
     def near(self, points: Points) -> Bool[np.ndarray, " point"]:
         """Return which points lie in the region that holds nearly all of this mode's mass."""
@@ -157,9 +162,7 @@ def optimise(target: Target, start: Vector, scale: Vector, budget: Budget, known
         if budget.has_ended or any(mode.squared_distances(position[None]) < 4 * _ARRIVED for mode in in_reach):
             raise StopIteration
 
-    max_evaluations = _BASE_EVALUATIONS + _EVALUATIONS_PER_UNKNOWN * target.size
-    if is_rough:
-        max_evaluations //= _ROUGH_DIVISOR
+    max_evaluations = _ROUGH_EVALUATIONS if is_rough else _BASE_EVALUATIONS + _EVALUATIONS_PER_UNKNOWN * target.size
     options = {"maxfun": max_evaluations, "maxcor": 20, "ftol": 1e-10, "gtol": 0.1 if is_rough else 1e-3}
     result = optimize.minimize(
         objective, np.zeros(target.size), jac=True, method="L-BFGS-B", options=options, callback=stop_early
