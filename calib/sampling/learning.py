@@ -21,6 +21,7 @@ from calib.sampling.latent import MAX_MAPS
 from calib.sampling.masses import weighed
 from calib.sampling.regions import (
     MIN_DRAWS,
+    Region,
     are_alike,
     are_apart,
     cost_of,
