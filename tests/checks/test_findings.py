@@ -38,13 +38,24 @@ def test_a_fit_cut_short_fails_r_hat_and_ess():
     assert result.sensitivity.empty
 
 
-def test_multimodal_where_the_sign_is_unknown(tmp_path):
+def test_multimodal_where_the_sign_is_unknown_and_the_modes_cannot_be_weighed(tmp_path):
     squared = RUN.replace('r = "between(0.02, 0.25)"', 'r = "root^2"\nroot = "normal(0, 0.3)"')
     path = files(tmp_path, run=squared)
-    result = run(path, "sampler.draws=200", "sampler.starts=12")
+    result = run(path, "sampler.draws=200", "sampler.starts=12", "sampler.warmup=50")
     assert "multimodal" in codes(result, "fail")
     assert "root is" in messages(result, "multimodal")
+    assert "separate modes" in messages(result, "r_hat")
+    assert "[sampler]" not in messages(result, "r_hat") + messages(result, "ess")
     assert "multimodal" not in codes(run(path, "parameters.root='normal(0.3, 0.05)'", "sampler.starts=12"))
+
+
+def test_an_unknown_sign_gives_two_equal_modes(tmp_path):
+    squared = RUN.replace('r = "between(0.02, 0.25)"', 'r = "root^2"\nroot = "normal(0, 0.3)"')
+    result = run(files(tmp_path, run=squared), "sampler.draws=1000", "sampler.starts=12", "sampler.warmup=200")
+    assert result.verdict["sampling"] == "pass"
+    of_root = result.modes[result.modes.name == "root"]
+    assert list(of_root.share) == pytest.approx([0.5, 0.5], abs=0.03)
+    assert of_root["mean"].sum() == pytest.approx(0, abs=of_root.sd.max())
 
 
 def test_solver_error_where_the_steps_are_too_long(tmp_path, boarding_school):

@@ -13,6 +13,7 @@ from calib.config.schema import Sampler
 from calib.errors import InputError
 from calib.progress import Progress
 from calib.sampling import checkpoint as module
+from calib.sampling import stored_state
 from calib.sampling.checkpoint import Checkpoint
 from calib.sampling.sampler import Sample, sample
 from calib.sampling.state import State
@@ -41,10 +42,10 @@ class Fitted(NamedTuple):
         return self.files[3]
 
 
-def draw(checkpoint, bend=1.5):
-    density = target(bend=bend)
+def draw(checkpoint, bend=0.3, apart=0, **settings):
+    density = target(bend=bend, apart=apart)
     rng = np.random.default_rng(1)
-    return sample(density, modes_of(density, rng), Sampler(), rng, Monitor(), Progress(), checkpoint=checkpoint)
+    return sample(density, modes_of(density, rng), Sampler(**settings), rng, Monitor(), Progress(), checkpoint=checkpoint)
 
 
 @pytest.fixture(scope="module")
@@ -63,7 +64,20 @@ def test_resuming_from_any_phase_gives_the_same_draws(fitted):
         assert np.array_equal(resumed.transitions.position, fitted.sample.transitions.position)
         assert resumed.gradients == fitted.sample.gradients
         assert resumed.step_size == fitted.sample.step_size
-    assert labels >= {"Warming up", "Sampling", "Taking smaller steps"}
+    assert labels == {"Warming up", "Sampling"}
+
+
+def test_resuming_among_pilots_maps_and_jumps_gives_the_same_draws(tmp_path):
+    settings = {"bend": 0, "apart": 15, "warmup": 100, "draws": 100}
+    uninterrupted = draw(Copying(tmp_path / "last.npz", IDENTITY, 0, resume=False), **settings)
+    checkpoints = [Checkpoint(file, IDENTITY, np.inf, resume=True) for file in sorted(tmp_path.glob("0*.npz"))]
+    # The last round of a phase is where the most must be rebuilt.
+    by_kind = {checkpoint.saved.state.phase.kind: checkpoint for checkpoint in checkpoints}
+    assert set(by_kind) == {"pilot", "learn", "step", "mix", "draw"}
+    for checkpoint in by_kind.values():
+        resumed = draw(checkpoint, **settings)
+        assert np.array_equal(resumed.transitions.position, uninterrupted.transitions.position)
+        assert np.array_equal(resumed.mode_of_draw, uninterrupted.mode_of_draw)
 
 
 def test_a_changed_run_or_density_is_refused(fitted):
@@ -92,8 +106,8 @@ def test_only_the_sections_that_both_identities_have_are_compared(tmp_path):
 
 
 def test_every_field_of_the_state_has_a_stored_name():
-    stored_as_arrays = {"chains", "factor", "rounds"}
-    assert {*module._STATE_KEYS, *stored_as_arrays} == {field.name for field in dataclasses.fields(State)}
+    stored_as_arrays = {"chains", "factor", "rounds", "plan", "unexplored", "regions"}
+    assert {*stored_state._STATE_KEYS, *stored_as_arrays} == {field.name for field in dataclasses.fields(State)}
 
 
 @pytest.mark.parametrize("fraction", [0, 0.001, 0.5, 0.99])
@@ -106,7 +120,7 @@ def test_a_damaged_file_is_refused(fitted, tmp_path, fraction):
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    np.savez(tmp_path / "new.npz", header=np.frombuffer(json.dumps({"format": 2}).encode(), "u1"))
+    np.savez(tmp_path / "new.npz", header=np.frombuffer(json.dumps({"format": module.FORMAT + 1}).encode(), "u1"))
     with pytest.raises(InputError, match="Upgrade epicalib"):
         Checkpoint(tmp_path / "new.npz", IDENTITY, 0, resume=True)
 

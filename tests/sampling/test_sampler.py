@@ -6,11 +6,13 @@ import pytest
 from scipy import stats
 
 from calib.jit.compiler import compiled
-from calib.sampling import dual_averaging, random
+from calib.sampling import display, dual_averaging, random
 from calib.sampling.chains import ChainRunner
 from calib.sampling.diagnostics import convergence
-from calib.sampling.kernel import Chain, Tuning
-from tests.sampling.densities import Monitor, assert_mean, draw, modes_of, target
+from calib.sampling.kernel import Chain, Kernel, Tuning, run_nuts
+from calib.sampling.regions import cost_of
+from calib.progress import Progress
+from tests.sampling.densities import Monitor, assert_mean, draw, funnel, target
 
 
 def test_a_badly_scaled_normal_is_whitened_and_recovered():
@@ -31,13 +33,30 @@ def test_the_same_seed_gives_the_same_draws():
     assert not np.array_equal(first, other)
 
 
-def test_it_takes_smaller_steps_when_it_diverges():
-    banana = target(bend=1.5)
-    assert draw(banana, draws=1000).transitions.diverging.mean() > 0.001
-    retuned = draw(banana)
-    assert retuned.target_accept > 0.9
-    assert retuned.transitions.diverging.mean() <= 0.001
-    assert_mean(retuned.transitions.position[..., 1], 1.5)
+def test_a_sharp_bend_gives_no_divergences_and_no_discarded_draws():
+    drawn = draw(target(bend=1.5), reparameterise="never", draws=5000)
+    assert not drawn.transitions.diverging.any()
+    assert (drawn.target_accept, drawn.discarded_draws, drawn.is_reparameterised) == (0.8, 0, False)
+    assert_mean(drawn.transitions.position[..., 1], 1.5)
+
+
+def test_a_map_is_learned_only_where_the_dense_metric_is_slow():
+    assert not draw(target()).is_reparameterised
+
+    ridge = target(bend=2, whiten=((1, 0), (0, 10)))
+    learned, dense = (draw(ridge, draws=1000, reparameterise=choice) for choice in ("auto", "never"))
+    assert learned.is_reparameterised
+    assert cost_of(learned.transitions) < cost_of(dense.transitions) / 10
+    x, y = np.moveaxis(learned.transitions.position, -1, 0)
+    for values, expected in ((x, 0), (y, 2), ((x > 2).astype(float), stats.norm.sf(2)), ((y - 2 * x**2) ** 2, 0.01)):
+        assert_mean(values, expected)
+
+
+@pytest.mark.slow
+def test_the_neck_of_a_funnel_has_its_share_of_the_draws():
+    in_tail = [np.mean(draw(funnel(10), seed).transitions.position[..., 0] < -3 * 1.959964) for seed in range(50)]
+    print(f"The 2.5% tail holds {np.mean(in_tail):.3%} of the draws, with a standard error of {stats.sem(in_tail):.3%}")
+    assert abs(np.mean(in_tail) - 0.025) < 3 * stats.sem(in_tail) < 0.003
 
 
 def test_it_continues_until_the_ess_is_reached_or_the_budget_ends():
@@ -50,7 +69,40 @@ def test_it_continues_until_the_ess_is_reached_or_the_budget_ends():
     assert cut_short.ended_by == "max_draws"
     assert cut_short.transitions.position.shape[1] == 1200
 
-    assert draw(target(), ess=8000, max_minutes=1e-9).ended_by == "max_minutes"
+
+@pytest.mark.parametrize("settings", [{}, {"draws": 1000}, {"reparameterise": "always"}])
+@pytest.mark.parametrize("apart", [0, 15])
+def test_with_no_time_it_skips_warmup_and_makes_the_fewest_draws(settings, apart):
+    drawn = draw(target(apart=apart), max_minutes=1e-9, **settings)
+    assert drawn.ended_by == "max_minutes"
+    assert drawn.transitions.position.shape[1] < 20
+    assert drawn.gradients < 2000
+    assert drawn.modes.are_weighed == (apart == 0)
+
+
+def test_progress_shows_the_ess_and_the_time_left(monkeypatch):
+    class Recording(Progress):
+        def __init__(self):
+            self.totals, self.steps, self.estimates = [], 0, []
+
+        def begin(self, stage, total=None):
+            self.totals.append(total)
+
+        def advance(self, steps):
+            self.steps += steps
+
+        def estimate(self, *, ess, seconds_left):
+            self.estimates.append((ess, seconds_left))
+
+    monkeypatch.setattr(display, "_FIRST_ESTIMATE_SECONDS", 0)
+    monkeypatch.setattr(display, "_MAX_TIME_FRACTION", 1)
+    progress = Recording()
+    draw(target(), progress=progress, warmup=200, draws=1000)
+    assert progress.totals == [800, 4000]
+    assert progress.steps == 4800
+    assert progress.estimates[0][0] is None
+    assert progress.estimates[0][1] > 0
+    assert progress.estimates[-1] == (pytest.approx(4000, rel=0.5), 0)
 
 
 def test_a_point_with_no_density_is_rejected_and_counted():
@@ -58,18 +110,6 @@ def test_a_point_with_no_density_is_rejected_and_counted():
     assert transitions.position[..., 0].min() > -1
     assert transitions.failed.sum() == transitions.diverging.sum() > 0
     assert_mean(transitions.position[..., 0], 0.28760)  # The mean of a standard normal above -1.
-
-
-@pytest.mark.parametrize(("apart", "weight", "expected"), [(15, 0.2, [0, 15]), (15, 1e-4, [0]), (1, 0.5, [0.5])])
-def test_modes_of_comparable_mass_are_found_with_their_masses(apart, weight, expected):
-    modes = modes_of(target(apart=apart, weight=weight), np.random.default_rng(0))
-    assert [mode.position[0] for mode in modes] == pytest.approx(expected, abs=0.05)
-    if len(modes) == 2:
-        assert np.exp(modes[1].log_mass - modes[0].log_mass) == pytest.approx(0.25, rel=0.05)
-
-
-def test_chains_that_cannot_cross_between_modes_disagree():
-    assert Monitor().worst_convergence(draw(target(apart=15)).transitions.position).r_hat > 1.5
 
 
 def test_a_parameter_that_never_moves_has_the_worst_diagnostics():
@@ -84,9 +124,9 @@ def test_a_lone_chain_is_judged_against_itself():
     assert convergence(drifting, must_move=True).r_hat > 1.01
 
 
-@pytest.mark.parametrize(("step", "depth"), [(0.05, 10), (0.3, 2), (0.55, 10)])
+@pytest.mark.parametrize(("step", "depth"), [(0.05, 10), (0.3, 2), (0.55, 10), (1.1, 10), (3.0, 4)])
 def test_a_transition_leaves_the_density_invariant(step, depth):
-    """The metric is wrong and the steps range from tiny to nearly unstable, so that a mistake in the tree would show."""
+    """The metric is wrong and the steps range from tiny to unstable, so that a mistake in tree or step would show."""
     chains = Chain(
         position=np.zeros((4, 2)), seed=np.arange(4, dtype=np.uint64), averaging=dual_averaging.start(step, 4)
     )
@@ -96,7 +136,8 @@ def test_a_transition_leaves_the_density_invariant(step, depth):
         adapting=np.bool_(False),
         max_tree_depth=np.int64(depth),
     )
-    with ChainRunner(target(whiten=((1, 0), (0, 3))), chains, tuning) as runner:
+    normal = target(whiten=((1, 0), (0, 3)))
+    with ChainRunner(Kernel(run_nuts, normal.density, normal.data), chains, tuning) as runner:
         _, transitions = runner.advance(chains, tuning, draws_before=0, count=25_000)
 
     for values in np.moveaxis(transitions.position * [1, 3], -1, 0):
@@ -106,7 +147,7 @@ def test_a_transition_leaves_the_density_invariant(step, depth):
         assert_mean((values > 2).astype(float), stats.norm.sf(2))
     assert_mean(transitions.energy, 2)
     assert transitions.tree_depth.max() <= depth
-    assert (transitions.n_steps < 2**transitions.tree_depth).all()
+    assert not transitions.diverging.any()
 
 
 def bits_and_normals(_, seed):
