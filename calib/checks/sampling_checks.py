@@ -138,9 +138,9 @@ def check_modes(fit: Fit) -> Iterator[Finding]:
     yield Finding(
         "multimodal",
         "fail",
-        f"The posterior has {modes.number} separate modes ({_describe_difference(fit, *modes.found[:2])}). The chains "
-        "do not move freely between them, so their relative probabilities are unknown. Rule out all but one with a "
-        "prior or a bound, or add data.",
+        f"The posterior has {modes.number} separate modes, or a ridge whose parts the chains cannot join "
+        f"({_describe_difference(fit, *modes.found[:2])}). The chains do not move freely between them, so their "
+        "relative probabilities are unknown. Rule out all but one with a prior or a bound, or add data.",
     )
 
 

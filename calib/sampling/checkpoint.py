@@ -135,7 +135,9 @@ class Checkpoint:
                 header = json.loads(arrays["header"].tobytes())
                 self._check(header)
                 state = restore_state(header["state"], arrays)
-                return Saved(notes=header["notes"], state=state, potentials=arrays["potentials"], format=header["format"])
+                return Saved(
+                    notes=header["notes"], state=state, potentials=arrays["potentials"], format=header["format"]
+                )
         except InputError:
             raise
         except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):

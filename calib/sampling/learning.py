@@ -5,7 +5,6 @@ the map also learns the tails, where a poor map would trap the chains. A last ph
 size and shows whether the map is good enough. All maps are frozen before any draw is kept.
 """
 
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -51,7 +50,7 @@ _MIXING_PHASE = 0.1
 """Lengths, as fractions of `warmup`."""
 _USUAL_CHAINS = 4
 """With fewer chains than this, the phases are longer, so as to give as many examples."""
-_INVERSE_TEMPERATURE = float(os.environ.get("BETA", 0.4))
+_INVERSE_TEMPERATURE = 0.4
 _TRAINING_TREE_DEPTH = 6
 _TRIAL_TREE_DEPTH = 8
 
@@ -122,8 +121,6 @@ def after_trial(state: State, finished: SamplerPhase, task: Task) -> State:
     state = _updated(state, index, positions=region.positions, potentials=region.potentials)
     is_poor = smallest_ess(draws.position) < _GOOD_ESS_PER_DRAW * draws.potential.size
     is_slow = draws.n_steps.mean() > _SLOW_STEPS
-    if os.environ.get("DBG"):
-        print("trial", index, "ess", smallest_ess(draws.position), "steps", draws.n_steps.mean(), "cost", cost_of(draws), "dense", region.dense_cost, flush=True)
     if (is_poor or is_slow) and can_go_on:
         return _begin_cycle(_trained(state, task, index, region.positions, inverse_temperature=1.0), task, index)
     if index + 1 < len(state.regions):

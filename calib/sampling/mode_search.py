@@ -8,7 +8,6 @@ If the optimisations disagree, more batches of both kinds follow. They end when 
 times, since a mode that was reached only once suggests more that were not reached at all (Good 1953).
 """
 
-import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -80,8 +79,6 @@ class _Search:
         self.optima += new
         if new:
             self.modes = self._mattering(distinct_modes(self.target, new, self.scale, self.budget, known=self.modes))
-        if os.environ.get("DBG"):
-            print(f"search {self.budget.spent:.1f}s evals", sum(o.evaluations for o in self.optima), np.round(sorted(o.potential for o in new), 1).tolist(), [(round(m.potential,1), round(float(m.log_mass),1)) for m in self.modes], flush=True)
 
     def is_settled(self) -> bool:
         """Return whether each main mode has been reached several times."""

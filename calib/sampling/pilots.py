@@ -23,6 +23,7 @@ from calib.sampling.warm_start import MIN_RELATIVE_MASS, Mode, Points, draw_near
 from calib.sampling.warmup import dense_plan, first_step_size, metric_windows, with_new_metric
 
 _PILOT_WINDOWS = 2
+_TREE_DEPTH = 6
 _MIN_SHARE_NEAR = 0.1
 """A mode needs no pilot run if it lies among another's draws, and each chain is near it for this much of the time."""
 _MIN_SHARE_STAYING = 0.25
@@ -36,7 +37,9 @@ def begin_pilot(state: State, task: Task) -> State:
     rng = state.generator()
     positions = np.array([draw_near_mode(task.target, mode, rng) for _ in range(settings.chains)])
     windows = metric_windows(settings)[:_PILOT_WINDOWS]
-    pilot = [window._replace(kind="pilot", label="Exploring the modes") for window in windows]
+    pilot = [
+        window._replace(kind="pilot", label="Exploring the modes", max_tree_depth=_TREE_DEPTH) for window in windows
+    ]
     plan = (*pilot, *dense_plan(settings, windows_done=_PILOT_WINDOWS))
     return begin(replace(state, factor=mode.factor), plan, positions, first_step_size(task.target.size))
 

@@ -8,7 +8,6 @@ If the search found several modes, each first gets a pilot run (`pilots.py`). Wi
 between them (`jumps.py`). `stopping.py` ends the sampling.
 """
 
-import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -151,9 +150,7 @@ def _first_state(task: Task, modes: Sequence[Mode], rng: np.random.Generator, ea
     return replace(state, unexplored=tuple(major[1:]))
 
 
-def _run_phase(
-    state: State, task: Task, display: Display, save: Callable[[State], None]
-) -> State:
+def _run_phase(state: State, task: Task, display: Display, save: Callable[[State], None]) -> State:
     """Make the draws of the current phase, or as many as there is time for."""
     phase = state.phase
     display.begin_phase(state)
@@ -206,10 +203,6 @@ def _run_round(state: State, runner: ChainRunner, space: Space, count: int) -> S
 def _after_phase(state: State, finished: SamplerPhase, task: Task) -> State:
     """Take the finished phase off the plan, and act on its draws."""
     state = replace(state, plan=state.plan[1:], rounds=(concatenate_draws(state.rounds),), draws_in_phase=0)
-    if os.environ.get("DBG"):
-        from calib.sampling.diagnostics import smallest_ess
-        t = state.transitions.last(finished.length)
-        print(f"{task.budget.spent:6.1f}s {finished.kind:6} {finished.space} r{finished.region}/{len(state.regions)} u{len(state.unexplored)} n={finished.length} steps={t.n_steps.mean():.1f} ess={smallest_ess(t.position):.0f} div={t.diverging.sum()} pot={np.round(np.median(t.potential,axis=1),1)} eps={state.step_size:.3f} g={state.gradients} m={[round(r.mode.log_mass,1) for r in state.regions]}", flush=True)
     if finished.kind == "draw":
         return after_sampling(state, finished, task)
     if finished.kind == "mix":
@@ -234,7 +227,14 @@ def _ready_to_sample_again(state: State, last_phase: SamplerPhase, settings: Sam
     """Return the final state with its tuning, but without its draws and its counts."""
     sampling = last_phase._replace(length=warmup.first_sampling_phase(settings, spent=0).length)
     return replace(
-        state, plan=(sampling,), rounds=(), spent=0, gradients=0, discarded_draws=0, discarded_divergences=0, ended_by=""
+        state,
+        plan=(sampling,),
+        rounds=(),
+        spent=0,
+        gradients=0,
+        discarded_draws=0,
+        discarded_divergences=0,
+        ended_by="",
     )
 
 

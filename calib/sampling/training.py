@@ -7,7 +7,6 @@ likelihood is added, which places the mass along the ridge.
 Adam (Kingma and Ba 2015) is written out here, so that the whole of training is one compiled program that can be stored.
 """
 
-import os
 from typing import Any, NamedTuple
 
 import jax
@@ -20,16 +19,16 @@ from calib.sampling.transport import MAX_LOG_SCALE, Layer, TransportMap, Weights
 
 MAX_EXAMPLES = 6000
 
-_STEPS = int(os.environ.get("STEPS", 1000))
+_STEPS = 1000
 _BATCH_SIZE = 64
-_LEARNING_RATE = float(os.environ.get("LR", 0.007))
+_LEARNING_RATE = 0.007
 """The peak. The rate rises to it over `_RAMP_STEPS`, and then falls in a straight line to 0."""
 _RAMP_STEPS = 30
 _GRADIENT_MEMORY = 0.9
 _SQUARE_MEMORY = 0.99
-_WEIGHT_DECAY = float(os.environ.get("WD", 0.05))
+_WEIGHT_DECAY = 0.05
 """Keeps the map tame beyond the draws. It applies to the networks' matrices alone."""
-_LIKELIHOOD_WEIGHT = float(os.environ.get("NLL", 1.5))
+_LIKELIHOOD_WEIGHT = 1.5
 _MAX_TAIL_EMPHASIS = 5
 """A draw far out in the latent space is trained on up to this many times as often as a typical one."""
 
@@ -125,7 +124,8 @@ def _arguments(transport: TransportMap, examples: Examples, batches: np.ndarray)
         gradient=examples.gradient * transport.scale,
     )
     padded = Examples(*(np.resize(array, (MAX_EXAMPLES, *array.shape[1:])) for array in standardised))
-    return (*jax.tree.map(np.float32, (transport, padded)), batches)
+    with np.errstate(over="ignore"):
+        return (*jax.tree.map(np.float32, (transport, padded)), batches)
 
 
 def _optimise(_: None, transport: TransportMap, examples: Examples, batches: Any) -> Weights:

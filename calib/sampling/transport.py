@@ -11,7 +11,6 @@ other half.
 The functions take NumPy or `jax.numpy` as `xp`, and work on one point or on a row for each of many.
 """
 
-import os
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -19,8 +18,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-_LAYERS = int(os.environ.get("L", 6))
-_HIDDEN_UNITS = int(os.environ.get("H", 24))
+_LAYERS = 6
+_HIDDEN_UNITS = 24
 MAX_LOG_SCALE = 3.0
 """No layer stretches or shrinks an unknown by more than the exponential of this."""
 

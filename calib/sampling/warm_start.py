@@ -138,7 +138,9 @@ def choose_starts(target: Target, candidates: Points, count: int, rng: np.random
     return [candidates[index] for index in (*best, *at_random)]
 
 
-def optimise(target: Target, start: Vector, scale: Vector, budget: Budget, known: Sequence[Mode] = (), *, is_rough: bool = False) -> Optimum:
+def optimise(
+    target: Target, start: Vector, scale: Vector, budget: Budget, known: Sequence[Mode] = (), *, is_rough: bool = False
+) -> Optimum:
     """Minimise the potential with L-BFGS-B, in units of `scale`. The result is never worse than the start.
 
     An unknown whose scale is 0 is held fixed. The search stops as soon as it is plainly on its way to a `known` mode.

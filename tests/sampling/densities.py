@@ -7,8 +7,8 @@ from jax.scipy.special import logsumexp
 
 from calib.config.schema import Sampler
 from calib.progress import Progress
-from calib.sampling.diagnostics import convergence, worst
 from calib.sampling.budget import UNLIMITED
+from calib.sampling.diagnostics import convergence, worst
 from calib.sampling.mode_search import search_modes
 from calib.sampling.sampler import sample
 from calib.sampling.target import Density, Target

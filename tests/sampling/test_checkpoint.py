@@ -45,7 +45,9 @@ class Fitted(NamedTuple):
 def draw(checkpoint, bend=0.3, apart=0, **settings):
     density = target(bend=bend, apart=apart)
     rng = np.random.default_rng(1)
-    return sample(density, modes_of(density, rng), Sampler(**settings), rng, Monitor(), Progress(), checkpoint=checkpoint)
+    return sample(
+        density, modes_of(density, rng), Sampler(**settings), rng, Monitor(), Progress(), checkpoint=checkpoint
+    )
 
 
 @pytest.fixture(scope="module")

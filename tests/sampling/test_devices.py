@@ -34,7 +34,9 @@ def test_chains_in_lockstep_agree_with_those_on_threads(boarding_school):
     assert result.verdict["sampling"] == "pass"
     error = threads.sd * np.sqrt(1 / threads.ess_bulk + 1 / lockstep.ess_bulk)
     assert ((threads["mean"] - lockstep["mean"]).abs() < 4 * error).all()
-    assert list(lockstep.sd) == pytest.approx(list(threads.sd), rel=0.15)
+    # The dispersion's upper tail is too heavy for its standard deviation to be compared.
+    widths = [list(table["q0.5"] - table["q0.025"]) for table in (lockstep, threads)]
+    assert widths[0] == pytest.approx(widths[1], rel=0.15)
 
 
 @pytest.mark.slow

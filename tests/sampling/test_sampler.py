@@ -6,12 +6,12 @@ import pytest
 from scipy import stats
 
 from calib.jit.compiler import compiled
+from calib.progress import Progress
 from calib.sampling import display, dual_averaging, random
 from calib.sampling.chains import ChainRunner
 from calib.sampling.diagnostics import convergence
 from calib.sampling.kernel import Chain, Kernel, Tuning, run_nuts
 from calib.sampling.regions import cost_of
-from calib.progress import Progress
 from tests.sampling.densities import Monitor, assert_mean, draw, funnel, target
 
 

@@ -14,7 +14,6 @@ from calib.sampling.regions import Region, are_apart, settled_groups
 from calib.sampling.sampler import sample
 from calib.sampling.splitting import lobes
 from calib.sampling.target import Density, Target
-from calib.sampling.training import Examples
 from calib.sampling.warm_start import Mode, major_modes
 from tests.sampling.densities import Monitor, draw, mixture, modes_of, target
 

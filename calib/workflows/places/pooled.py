@@ -154,7 +154,9 @@ def _part_for(fitted: JointFit, place: str, study: Study, pooling: Pooling, *, w
         study=study,
         assessment=fitted.places[place]._replace(convergence=fitted.convergence_for(place)),
         # The modes are points of the joint posterior. Any finding about them is in `pooling`.
-        sample=replace(whole.sample, transitions=transitions, modes=whole.sample.modes._replace(found=()), warmed_up=None),
+        sample=replace(
+            whole.sample, transitions=transitions, modes=whole.sample.modes._replace(found=()), warmed_up=None
+        ),
         solver=whole.posterior.design.solver,
         solver_shift=whole.solver_shift,
         pooling=pooling,
