@@ -165,6 +165,8 @@ def _check_solver(fit: Fit) -> Iterator[Finding]:
     solver = fit.posterior.design.solver
     shift = f"up to {fit.solver_shift:.2g} sd" if np.isfinite(fit.solver_shift) else "an unknown amount"
     advice = "Remove substeps and method from [solver]" if solver.method == "fixed" else "Lower rtol under [solver]"
+    if fit.lacked_time_for_solver:
+        advice = "There was no time to sample again with a finer one. Raise max_minutes under [sampler]"
     yield Finding(
         "solver_error",
         "fail",

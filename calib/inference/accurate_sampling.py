@@ -64,6 +64,7 @@ class Sampled(NamedTuple, Generic[Assessed]):
     sample: Sample
     solver_shift: float
     assessment: Assessed
+    lacked_time_for_solver: bool
 
 
 def sample_accurately(
@@ -102,7 +103,7 @@ def sample_accurately(
         shift, solver_changed = choice.verify(positions, start.target)
         # Without the time to sample again, these draws and a finding about the solver say more than fewer draws would.
         if not solver_changed or budget.left < budget.spent:
-            return Sampled(start, drawn, shift, start.monitor.assess(drawn.transitions.position))
+            return Sampled(start, drawn, shift, start.monitor.assess(drawn.transitions.position), solver_changed)
 
         # What follows depends on the solver and the draws alone, so that a resumed fit goes on as an unbroken one does.
         rng = generator(settings.seed, Stream.SAMPLER)

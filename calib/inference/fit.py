@@ -41,6 +41,8 @@ class Fit:
     convergence: dict[str, Convergence]
     seconds: float
     """The time that the fit took, not counting compilation."""
+    lacked_time_for_solver: bool = False
+    """Whether a finer solver was needed, but there was no time to sample again with it."""
 
     @property
     def positions(self) -> Positions:
@@ -78,6 +80,7 @@ def fit(
         quantities=sampled.assessment.quantities,
         convergence=sampled.assessment.convergence,
         seconds=sampled.sample.finished_at - budget.began_at,
+        lacked_time_for_solver=sampled.lacked_time_for_solver,
     )
 
 

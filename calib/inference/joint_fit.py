@@ -149,6 +149,7 @@ def fit_jointly(
         quantities={},
         convergence=labelled_convergence(joint, sampled.assessment),
         seconds=sampled.sample.finished_at - budget.began_at,
+        lacked_time_for_solver=sampled.lacked_time_for_solver,
     )
     return JointFit(joint, whole, sampled.assessment)
 

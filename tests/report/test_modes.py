@@ -29,9 +29,8 @@ def label_the_draws(monkeypatch):
         drawn = sample(*arguments, **options)
         first = drawn.transitions.position[..., 0]
         labels = (first > np.quantile(first, 0.75)).astype(int)
-        return replace(
-            drawn, mode_of_draw=labels, is_reparameterised=True, discarded_draws=1200, discarded_divergences=7
-        )
+        modes = drawn.modes._replace(of_draw=labels)
+        return replace(drawn, modes=modes, is_reparameterised=True, discarded_draws=1200, discarded_divergences=7)
 
     monkeypatch.setattr(accurate_sampling, "sample", labelled)
 

@@ -44,6 +44,7 @@ class _PlacePart(NamedTuple):
     """The joint sample, without its positions and gradients, which are large."""
     solver: Solver
     solver_shift: float
+    lacked_time_for_solver: bool
     pooling: Pooling
     with_report: bool
 
@@ -159,6 +160,7 @@ def _part_for(fitted: JointFit, place: str, study: Study, pooling: Pooling, *, w
         ),
         solver=whole.posterior.design.solver,
         solver_shift=whole.solver_shift,
+        lacked_time_for_solver=whole.lacked_time_for_solver,
         pooling=pooling,
         with_report=with_report,
     )
@@ -178,6 +180,7 @@ def _make_place_files(part: _PlacePart) -> PlaceFiles:
         posterior=posterior,
         sample=replace(part.sample, transitions=transitions._replace(position=positions)),
         solver_shift=part.solver_shift,
+        lacked_time_for_solver=part.lacked_time_for_solver,
         quantities=part.assessment.quantities,
         convergence=part.assessment.convergence,
         seconds=part.pooling.seconds["sampling"],
