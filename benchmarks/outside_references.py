@@ -52,6 +52,7 @@ def against_reference(problem: Path, result: Result) -> str:
 
 def against_draws(draws: ByChain, reference: pd.DataFrame) -> str:
     """Give the largest error of a mean, and of an outer quantile if the reference has those."""
+    reference = reference.rename(index=lambda name: own_name(name, draws))
     mean_errors = {name: abs(draws[name].mean() - row["mean"]) / row["sd"] for name, row in reference.iterrows()}
     text = f"means {largest(mean_errors, 'sd')}"
     if "q0.025" not in reference:
@@ -64,6 +65,14 @@ def against_draws(draws: ByChain, reference: pd.DataFrame) -> str:
             error = quantile_error(draws[name], probability, expected, row.get("ess", POSTERIORDB_ESS))
             quantile_errors[f"{name} {probability:.1%}"] = error
     return f"{text}; quantiles {largest(quantile_errors, 'MCSE')}"
+
+
+def own_name(name: str, draws: ByChain) -> str:
+    """Return our name for a reference's parameter. One of an error distribution has its series' name in front."""
+    if name in draws:
+        return name
+    (prefixed,) = (own for own in draws if own.endswith(f"_{name}"))
+    return prefixed
 
 
 def quantile_error(draws: np.ndarray, probability: float, expected: float, reference_ess: float) -> float:
