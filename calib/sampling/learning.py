@@ -40,9 +40,11 @@ _SLOW_STEPS = 60
 """The dense metric is slow if a draw takes more gradients than this."""
 _SLOW_COST = 150
 """It is also slow if an effective draw takes more than this with 10 unknowns. The limit grows as their fourth root."""
+_MANY_UNKNOWNS = 40
+"""With more unknowns, a map is dearer to train and to run, so both limits also grow as their square root."""
 _MIN_WINDOW_FOR_STEPS = 0.15
 _MIN_WINDOW_FOR_COST = 0.2
-"""Those two are judged only in windows that are at least these fractions of warm-up."""
+"""The two limits are judged only in windows that are at least these fractions of warm-up."""
 
 _TRAINING_PHASES = (0.3, 0.4, 0.6)
 _TRIAL_PHASE = 0.4
@@ -75,10 +77,12 @@ def needs_a_map(state: State, finished: SamplerPhase, task: Task) -> bool:
     is_last = not state.phase.is_warmup
     if finished.length < int(_MIN_WINDOW_FOR_STEPS * settings.warmup) and not is_last:
         return False
-    if settings.reparameterise == "always" or draws.n_steps.mean() > _SLOW_STEPS:
+    size = task.target.size
+    dearness = max(size / _MANY_UNKNOWNS, 1) ** 0.5
+    if settings.reparameterise == "always" or draws.n_steps.mean() > _SLOW_STEPS * dearness:
         return True
     can_judge_cost = finished.length >= int(_MIN_WINDOW_FOR_COST * settings.warmup)
-    return can_judge_cost and cost_of(draws) > _SLOW_COST * (task.target.size / 10) ** 0.25
+    return can_judge_cost and cost_of(draws) > _SLOW_COST * (size / 10) ** 0.25 * dearness
 
 
 def begin_learning(state: State, task: Task) -> State:

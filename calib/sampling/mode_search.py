@@ -8,6 +8,7 @@ If the optimisations disagree, more batches of both kinds follow. They end when 
 times, since a mode that was reached only once suggests more that were not reached at all (Good 1953).
 """
 
+import timeit
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -40,7 +41,10 @@ _MIN_SDS_TO_EXTREME = 4
 """An extreme of the prior is tried only if it is this many of the mode's standard deviations away."""
 _OPTIMISING_SHARE = 0.7
 """The rest of the search's time is left for refining and weighing the optima."""
+_FIRST_STARTS = 2
 _THREADS = 2
+_MIN_SECONDS_FOR_THREADS = 3e-4
+"""With a quicker gradient, most of an optimisation is Python, and threads only wait for one another."""
 
 _MAX_MODES = 16
 _MIN_RELATIVE_MASS = 1e-5
@@ -74,7 +78,10 @@ class _Search:
 
     def run(self, starts: Sequence[_Start]) -> None:
         """Optimise from each start, and add any new modes."""
-        with ThreadPoolExecutor(_THREADS) as pool:
+        if not starts:
+            return
+        seconds = min(timeit.repeat(lambda: self.target(starts[0].position), number=1, repeat=3))
+        with ThreadPoolExecutor(_THREADS if seconds > _MIN_SECONDS_FOR_THREADS else 1) as pool:
             new = [optimum for optimum in pool.map(self._optimise, starts) if np.isfinite(optimum.potential)]
         self.optima += new
         if new:
@@ -132,8 +139,8 @@ def search_modes(
         known = search.modes
         if not known:
             # Once one mode is known, its widths are the better units, and an optimisation can stop on reaching it.
-            search.run([_Start(position, search.scale) for position in chosen[:_THREADS]])
-            search.run([_Start(position, search.modes[0].sds) for position in chosen[_THREADS:]])
+            search.run([_Start(position, search.scale) for position in chosen[:_FIRST_STARTS]])
+            search.run([_Start(position, search.modes[0].sds) for position in chosen[_FIRST_STARTS:]])
         else:
             search.run([_Start(position, search.scale) for position in chosen])
         all_agree = search.modes[0].near(np.array([optimum.position for optimum in search.optima])).all()
