@@ -19,6 +19,7 @@ _MAX_PARAMETERS_NAMED = 3
 _MIN_RELATIVE_DISTANCE = 0.3
 """A parameter is said to separate two modes if they differ in it by over this proportion of the largest difference."""
 
+_NO_TIME_FOR_SOLVER = "There was no time to sample again with a finer solver. Raise max_minutes under [sampler]"
 _CONVERGENCE_ADVICE = {
     "draws": "Remove draws from [sampler], so that sampling continues until the checks pass.",
     "max_draws": (
@@ -115,7 +116,9 @@ def _check_divergences(fit: Fit, settings: Sampler) -> Iterator[Finding]:
     else:
         severity = "fail"
         consequence = "Part of the posterior may be missing from the draws. "
-        if settings.engine == "numpyro":
+        if fit.lacked_time_for_solver:
+            consequence += _NO_TIME_FOR_SOLVER + "."
+        elif settings.engine == "numpyro":
             consequence += "Raise target_accept under [sampler], or remove engine."
         else:
             consequence += "Narrow the priors to plausible values, or give bounds that keep out impossible ones."
@@ -166,7 +169,7 @@ def _check_solver(fit: Fit) -> Iterator[Finding]:
     shift = f"up to {fit.solver_shift:.2g} sd" if np.isfinite(fit.solver_shift) else "an unknown amount"
     advice = "Remove substeps and method from [solver]" if solver.method == "fixed" else "Lower rtol under [solver]"
     if fit.lacked_time_for_solver:
-        advice = "There was no time to sample again with a finer one. Raise max_minutes under [sampler]"
+        advice = _NO_TIME_FOR_SOLVER
     yield Finding(
         "solver_error",
         "fail",

@@ -16,6 +16,7 @@ from calib.posterior.posterior import BATCH_SIZE, Positions, Posterior
 from calib.progress import Progress
 from calib.sampling.budget import Budget
 from calib.sampling.checkpoint import Checkpoint
+from calib.sampling.diagnostics import MAX_DIVERGENT_SHARE
 from calib.sampling.mode_search import follow_modes, search_modes
 from calib.sampling.numpyro_nuts import sample_with_numpyro
 from calib.sampling.regions import thinned
@@ -100,7 +101,8 @@ def sample_accurately(
         progress.begin("Checking the draws")
         positions = drawn.transitions.position.reshape(-1, start.target.size)
         previous = choice.solver
-        shift, solver_changed = choice.verify(positions, start.target)
+        often_diverges = drawn.transitions.diverging.mean() > MAX_DIVERGENT_SHARE and not budget.has_ended
+        shift, solver_changed = choice.verify(positions, start.target, often_diverges=often_diverges)
         # Without the time to sample again, these draws and a finding about the solver say more than fewer draws would.
         if not solver_changed or budget.left < budget.spent:
             return Sampled(start, drawn, shift, start.monitor.assess(drawn.transitions.position), solver_changed)

@@ -50,6 +50,13 @@ _CLOSE_TOLERANCE = 0.003
 _BEST_FITTING_DRAWS = 8
 _NEARLY_ALL = 0.9
 
+_WIDENED_DRAWS = 512
+_WIDENING = 2
+"""Trajectories reach further than draws. Draws that are spread this much wider show where they meet failed solves."""
+_BLOW_UP = 10
+"""A solve has blown up if it doubles a point's shortfall in log likelihood, and adds this much more."""
+_MAX_SHARE_LEFT = 0.25
+
 _Method = Literal["adaptive", "stiff"]
 
 
@@ -108,10 +115,10 @@ class SolverChoice:
             return False
         return self._choose(positions, self._tails(positions, target) if target else None, only_finer=only_finer)
 
-    def verify(self, positions: Positions, target: Target) -> Verification:
+    def verify(self, positions: Positions, target: Target, *, often_diverges: bool = False) -> Verification:
         """Check the solver at and beyond all the draws that were made with it, and choose a better one if it fails.
 
-        `target` is the density with the present solver.
+        `target` is the density with the present solver. `often_diverges` says that too many transitions diverged.
         """
         if self.posterior.design.dynamics.discrete:
             return Verification(shift=0.0, has_changed=False)
@@ -121,6 +128,8 @@ class SolverChoice:
         if shift <= MAX_SHIFT and self._cuts_off(self.solver, beyond):
             shift = np.inf
         has_changed = shift > MAX_SHIFT and self._is_automatic and self._choose(typical, beyond, only_finer=True)
+        if often_diverges and self._is_automatic and not has_changed:
+            has_changed = self._choose_more_stable(positions, typical)
         return Verification(shift, has_changed)
 
     def shift(self, positions: Positions, solver: Solver | None = None) -> float:
@@ -169,6 +178,31 @@ class SolverChoice:
             if self._shift_of(solver, positions, reference) < _TARGET_SHIFT and not self._cuts_off(solver, beyond):
                 break
         return self.solver != previous
+
+    def _choose_more_stable(self, positions: Positions, typical: Positions) -> bool:
+        """If the solver blows up around the draws, take one that does so far less often. Return whether there is one.
+
+        If there is not, the divergences are the model's own.
+        """
+        draws = positions[np.linspace(0, len(positions) - 1, _WIDENED_DRAWS).astype(int)]
+        widened = draws.mean(axis=0) + _WIDENING * (draws - draws.mean(axis=0))
+        true_values = total_log_likelihood(self._reference(widened))
+        is_possible = np.isfinite(true_values)
+        if not is_possible.any():
+            return False
+        # Far from the data, a small error in a solve is a large one in the log likelihood.
+        floors = 2 * true_values[is_possible] - true_values[is_possible].max() - _BLOW_UP
+
+        def blow_ups(solver: Solver) -> int:
+            return int((~(total_log_likelihood(self._pointwise(solver, widened[is_possible])) > floors)).sum())
+
+        most = _MAX_SHARE_LEFT * blow_ups(self.solver)
+        reference = self._reference(typical)
+        for solver in self._candidates(typical, reference, only_finer=True) if most else ():
+            if blow_ups(solver) <= most and self._shift_of(solver, typical, reference) < _TARGET_SHIFT:
+                self.solver = replace(solver, is_legacy=self.solver.is_legacy)
+                return True
+        return False
 
     def _candidates(self, positions: Positions, reference: list[Pointwise], *, only_finer: bool) -> Iterator[Solver]:
         """Yield the solvers that may replace the present one, from the cheapest up."""

@@ -7,6 +7,10 @@ from dataclasses import dataclass
 from calib.config.schema import Sampler
 from calib.jit.compiler import compile_seconds
 
+_SHARE_FOR_RESULTS = 0.15
+_MAX_SECONDS_FOR_RESULTS = 30
+"""The lesser of these is kept back from `max_minutes`, for the forecasts, the checks and the report."""
+
 
 def working_time() -> float:
     """Read a clock, in seconds, that stands still while anything compiles."""
@@ -25,7 +29,8 @@ class Budget:
         """Return the budget of a fit. One with a fixed number of draws has a limit only if the run sets one."""
         if settings.draws and "max_minutes" not in settings.model_fields_set:
             return cls(working_time())
-        return cls(working_time(), 60 * settings.max_minutes)
+        seconds = 60 * settings.max_minutes
+        return cls(working_time(), seconds - min(_SHARE_FOR_RESULTS * seconds, _MAX_SECONDS_FOR_RESULTS))
 
     @property
     def spent(self) -> float:

@@ -89,6 +89,18 @@ def test_a_tail_that_fixed_steps_cut_off_gets_a_better_solver(tmp_path):
     assert not has_changed
 
 
+def test_divergences_get_a_more_stable_solver_only_if_the_solver_is_their_cause(tmp_path):
+    def changes(sd, often_diverges):
+        choice = choice_for(tmp_path, "normal(0, 0.4)")
+        positions = choice.posterior.positions({"log_speed": normal_draws(sd)})
+        target = target_for(choice.posterior.with_solver(RK4))
+        return choice.verify(positions, target, often_diverges=often_diverges).has_changed
+
+    assert changes(0.25, often_diverges=True)
+    assert not changes(0.25, often_diverges=False)
+    assert not changes(0.05, often_diverges=True)
+
+
 def test_a_cut_tail_fails_a_solver_that_the_run_has_fixed(tmp_path):
     choice = choice_for(tmp_path, "normal(0, 0.5)", "solver.substeps=1")
     assert verified(choice, normal_draws(0.5, below=1.15)) == (np.inf, False)
