@@ -57,7 +57,13 @@ def summarise_modes(labels: Labels, quantities: Quantities) -> ModeSummary:
         for name, values in quantities.items()
         if len(masks) > 1 and not np.isnan(values).any()
     }
-    best_first = sorted(contrasts, key=contrasts.__getitem__, reverse=True)
+
+    def merit(name: str) -> tuple[float, ...]:
+        """Among quantities that part some two modes about equally well, prefer one that parts the others too."""
+        largest, mean, gap = contrasts[name]
+        return round(largest, 2), mean, gap
+
+    best_first = sorted(contrasts, key=merit, reverse=True)
     ranked = [Separation(name, contrasts[name].largest_separation) for name in best_first]
     return ModeSummary(shares, [quantity for quantity in ranked if quantity.separation >= MIN_SEPARATION])
 
@@ -70,7 +76,7 @@ def _share(labels: Labels, mode: int) -> ModeShare:
 
 
 class _Contrast(NamedTuple):
-    """How one quantity differs over all pairs of modes. Each field breaks ties in the one before."""
+    """How one quantity differs over all pairs of modes."""
 
     largest_separation: float
     mean_separation: float

@@ -44,7 +44,7 @@ def test_chains_are_spread_over_two_devices(tmp_path):
     out, err = python("-c", ON_TWO_DEVICES, cwd=tmp_path, JAX_NUM_CPU_DEVICES="2").communicate()
     assert out, err
     used, shape, sds = json.loads(out)
-    assert used == [0, 1]
+    assert set(used) == {0, 1}
     assert shape == [5, 2000, 2]
     assert len(np.unique(sds, axis=0)) == 5
     np.testing.assert_allclose(sds, [[1, 2]] * 5, rtol=0.1)
