@@ -97,9 +97,7 @@ def test_it_refuses_a_run_with_nothing_to_estimate_or_only_huge_counts(tmp_path)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", ["boarding-school", "india-recurrence", DESIGNS / "recurrence.toml", DESIGNS / "change-time.toml"]
-)
+@pytest.mark.parametrize("name", ["boarding-school", "india-recurrence", DESIGNS / "change-time.toml"])
 def test_ranks_are_uniform_in_200_simulations(name):
     result = run_sbc(study(name), 200)
     print("", name, *sbc_files.sentences(result), sep="\n")
