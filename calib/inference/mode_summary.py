@@ -59,7 +59,7 @@ def summarise_modes(labels: Labels, quantities: Quantities) -> ModeSummary:
     }
 
     def merit(name: str) -> tuple[float, ...]:
-        """Among quantities that part some two modes about equally well, prefer one that parts the others too."""
+        """Rank by the best separation of any two modes. Break near ties by the mean over all pairs of modes."""
         largest, mean, gap = contrasts[name]
         return round(largest, 2), mean, gap
 

@@ -19,6 +19,7 @@ from calib.sampling.kernel import Transitions
 from calib.sampling.numpyro_chain import Draw, NumpyroChain, as_transitions
 from calib.sampling.sampler import Sample
 from calib.sampling.shares import modes_without_jumps, with_unexplored
+from calib.sampling.stopping import further_draws
 from calib.sampling.target import Target
 from calib.sampling.task import ConvergenceMonitor
 from calib.sampling.warm_start import Mode, draw_near_mode, major_modes
@@ -31,10 +32,6 @@ _WARMUP_SHARE = 0.7
 """Warm-up is cut short once it has used this much of the budget, so that there is time to draw."""
 _TRIAL_DRAWS = 250
 """The effective sample size is first measured after this many draws in each chain, so that it can be shown."""
-_ESS_MARGIN = 1.2
-"""Further draws aim at this multiple of the effective sample size that was asked for."""
-_EXTENSION_LIMITS = (0.5, 2)
-"""The limits on the number of further draws, as multiples of the number so far."""
 _HOPELESS_R_HAT = 1.5
 """Above this R-hat the chains have settled apart, and more draws will not bring them together."""
 _SECONDS_BETWEEN_ESTIMATES = 1.0
@@ -115,8 +112,7 @@ def _draw(
             return _Drawn(transitions, "max_minutes")
 
         # The effective sample size grows in proportion to the number of draws.
-        extension = np.clip(_ESS_MARGIN * settings.ess / max(ess, 1) - 1, *_EXTENSION_LIMITS)
-        wanted = min(max(made + int(made * extension), first_draws), settings.max_draws)
+        wanted = min(max(made + further_draws(made, settings.ess / max(ess, 1)), first_draws), settings.max_draws)
 
 
 def _advance(

@@ -1,4 +1,4 @@
-"""Tell sets of draws apart, and weigh them. A region is the part of the posterior around one mode."""
+"""Define a region, the part of the posterior around one mode, and tell sets of draws apart."""
 
 import itertools
 from collections.abc import Sequence

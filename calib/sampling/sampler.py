@@ -5,7 +5,7 @@ bar and offers its state to the checkpoint. At the end of each phase it decides 
 
 If the search found several modes, each first gets a pilot run (`pilots.py`). With one mode, the dense metric is adapted
 (`warmup.py`), and a map is learned if that is slow (`learning.py`). With several, each gets a map, and the chains jump
-between them (`jumps.py`). `stopping.py` ends the sampling.
+between them (`latent.py`). `stopping.py` ends the sampling.
 """
 
 from collections.abc import Callable, Mapping, Sequence

@@ -96,5 +96,6 @@ def _is_weighed(is_in_mode: np.ndarray, expected_share: float) -> bool:
 
 
 def _share_error(is_in_mode: np.ndarray) -> float:
+    """Return the Monte Carlo standard error of one mode's share of the draws."""
     with np.errstate(all="ignore"):
         return float(np.nan_to_num(array_stats.mcse(is_in_mode.astype(float), method="mean")))

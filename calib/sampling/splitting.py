@@ -16,7 +16,7 @@ from calib.sampling.warmup import first_step_size
 
 _POOR_ESS_PER_DRAW = 0.05
 _GOOD_ESS_PER_DRAW = 0.1
-"""There are lobes if the chains together mix worse than the first of these, while most alone mix better than this."""
+"""There are lobes if the ESS per draw is poor over all chains together, but good within most single chains."""
 _PIECES = 2
 """A chain is judged alone in this many pieces, since it may have changed lobes in one of them."""
 

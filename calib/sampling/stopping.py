@@ -62,7 +62,12 @@ def after_sampling(state: State, finished: SamplerPhase, task: Task) -> State:
         return _retuned(state, finished, task)
     if state.retunings == _MAX_RETUNINGS and worst.r_hat > _HOPELESS_R_HAT:
         return state
-    return extended(int(draws_kept * np.clip(_ESS_MARGIN * shortfall - 1, _MIN_EXTENSION, _MAX_EXTENSION)))
+    return extended(further_draws(draws_kept, shortfall))
+
+
+def further_draws(draws_kept: int, shortfall: float) -> int:
+    """Return how many more draws each chain should make, if it seems to need `shortfall` times as many as it has."""
+    return int(draws_kept * np.clip(_ESS_MARGIN * shortfall - 1, _MIN_EXTENSION, _MAX_EXTENSION))
 
 
 def _has_time(task: Task) -> bool:

@@ -33,7 +33,7 @@ _EVALUATIONS_PER_UNKNOWN = 20
 _ROUGH_EVALUATIONS = 60
 _PLATEAU_HEIGHT = 1e6
 _ARRIVED = 1.0
-"""An optimisation has arrived at a mode when its potential is within this of the mode's, and it is as near as that."""
+"""An optimisation has arrived at a mode when its potential is within this of the mode's, and it is within 2 sd."""
 
 _MAX_NEWTON_STEPS = 20
 _NEWTON_TOLERANCE = 1e-3
