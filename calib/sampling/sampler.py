@@ -209,6 +209,8 @@ def _after_phase(state: State, finished: SamplerPhase, task: Task) -> State:
         return replace(state, rounds=())
 
     state = warmup.with_common_step_size(state)
+    if extended := warmup.with_extra_window(state, finished, task):
+        return extended
     if finished.kind == "pilot":
         return pilots.after_pilot_window(state, finished, task)
     if finished.kind == "learn":

@@ -63,6 +63,8 @@ class State:
     """The number of gradients evaluated in all chains, including those for warm-up and for discarded draws."""
     seconds: float = 0.0
     """How much of the budget has been spent."""
+    extra_windows: int = 0
+    """How many windows have been added since the chains were last placed at a mode, because the metric was far off."""
     retunings: int = 0
     """How often the sampler has been tuned again because the chains mixed poorly."""
     discarded_draws: int = 0

@@ -20,13 +20,14 @@ _STATE_KEYS = {
     "spent": "spent",
     "gradients": "gradients",
     "seconds": "seconds",
+    "extra_windows": "extra_windows",
     "retunings": "relearned",
     "discarded_draws": "discarded_draws",
     "discarded_divergences": "discarded_divergences",
     "ended_by": "ended_by",
 }
 """Each field in memory, with its name in the header. Arrays are named after their fields, as in `made.position`."""
-_NOT_IN_FORMAT_1 = {"discarded_divergences": 0, "unexplored": 0, "regions": 0}
+_NOT_IN_FORMAT_1 = {"extra_windows": 0, "discarded_divergences": 0, "unexplored": 0, "regions": 0}
 
 
 def state_header(state: State) -> dict[str, Any]:

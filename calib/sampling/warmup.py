@@ -16,6 +16,7 @@ from calib.sampling.kernel import Chain
 from calib.sampling.metric import largest_rescaling, metric_update
 from calib.sampling.state import SamplerPhase, State
 from calib.sampling.target import Target
+from calib.sampling.task import Task
 from calib.sampling.warm_start import Mode, draw_near_mode
 
 _ENOUGH_DRAWS_IN_ALL = 4000
@@ -25,6 +26,11 @@ _METRIC_WINDOWS = (0.1, 0.15, 0.25, 0.3)
 """The length of each window that estimates the metric, as a fraction of warm-up. The rest adapts the step size."""
 _STABLE_METRIC = 1.25
 """A metric that changes by less than this factor in every direction needs no further windows."""
+_METRIC_FAR_OFF = 8
+"""A metric that changes by more than this factor in the first window is likely to be far off still."""
+_EXTRA_WINDOW = 0.05
+"""The length of a window that is added for that reason, as a fraction of warm-up."""
+_MAX_EXTRA_WINDOWS = 40
 _MIN_WARMUP_TO_EXPLORE = 100
 _WINDOW_TREE_DEPTH = 7
 """Where a map may be learned, the windows need no longer trajectories: a posterior that wants them will get a map."""
@@ -84,6 +90,24 @@ def min_draws(settings: Sampler) -> int:
 def first_sampling_phase(settings: Sampler, spent: int) -> SamplerPhase:
     """Return the phase that follows warm-up, when `spent` draws in each chain have been discarded."""
     return SamplerPhase("draw", settings.draws or min(min_draws(settings), settings.max_draws - spent), "Sampling")
+
+
+def with_extra_window(state: State, finished: SamplerPhase, task: Task) -> State | None:
+    """Plan another short window, if the `finished` one was short too and shows that the metric was far off.
+
+    A mode can be much narrower than the bulk of the posterior, as in the neck of a funnel. Chains that leave it only
+    diffuse under a fixed metric, but spread exponentially under one that is updated often and forgets earlier draws.
+    """
+    settings = task.settings
+    is_early = finished.kind in ("pilot", "metric") and finished.length <= metric_windows(settings)[0].length
+    is_allowed = can_explore(settings) and state.extra_windows < _MAX_EXTRA_WINDOWS and not task.pilot_budget.has_ended
+    if not (is_early and is_allowed):
+        return None
+    state, rescaling = with_new_metric(state, keep=1)
+    if rescaling <= _METRIC_FAR_OFF:
+        return None
+    extra = finished._replace(length=int(_EXTRA_WINDOW * settings.warmup))
+    return replace(state, plan=(extra, *state.plan), rounds=(), extra_windows=state.extra_windows + 1)
 
 
 def after_dense_phase(state: State, finished: SamplerPhase, settings: Sampler) -> State:
