@@ -103,17 +103,28 @@ def sample_accurately(
         previous = choice.solver
         often_diverges = drawn.transitions.diverging.mean() > MAX_DIVERGENT_SHARE and not budget.has_ended
         shift, solver_changed = choice.verify(positions, start.target, often_diverges=often_diverges)
+        keeps_warmup = (
+            solver_changed
+            and drawn.warmed_up is not None
+            and _stay_valid(thinned(positions, BATCH_SIZE), starter, choice, previous)
+        )
         # Without the time to sample again, these draws and a finding about the solver say more than fewer draws would.
-        if not solver_changed or budget.left < budget.spent:
+        if not solver_changed or budget.left < _seconds_to_sample_again(drawn, budget, keeps_warmup=keeps_warmup):
             return Sampled(start, drawn, shift, start.monitor.assess(drawn.transitions.position), solver_changed)
 
         # What follows depends on the solver and the draws alone, so that a resumed fit goes on as an unbroken one does.
         rng = generator(settings.seed, Stream.SAMPLER)
-        if drawn.warmed_up and _stay_valid(thinned(positions, BATCH_SIZE), starter, choice, previous):
+        if keeps_warmup:
             start, modes = _start(starter, choice), []
         else:
             start, modes = _start_at_modes(starter, choice, search, rng, budget, only_finer=True)
         earlier, notes = drawn, asdict(choice.solver)
+
+
+def _seconds_to_sample_again(drawn: Sample, budget: Budget, *, keeps_warmup: bool) -> float:
+    """Estimate the time that a new sample needs. A finer solver typically takes twice as long."""
+    share_of_gradients = drawn.transitions.n_steps.sum() / drawn.gradients
+    return budget.spent * (min(2 * share_of_gradients, 1) if keeps_warmup else 1)
 
 
 def _start(starter: Starter[Assessed], choice: SolverChoice) -> Start[Assessed]:

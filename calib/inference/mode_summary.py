@@ -5,11 +5,10 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from arviz_stats.base import array_stats
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-Labels = Int[np.ndarray, "chain draw"]
-"""The mode that each draw lies in."""
+from calib.sampling.shares import Labels, share_error
+
 Quantities = Mapping[str, Float[np.ndarray, "chain draw"]]
 _Values = Float[np.ndarray, " draw"]
 
@@ -70,8 +69,7 @@ def summarise_modes(labels: Labels, quantities: Quantities) -> ModeSummary:
 
 def _share(labels: Labels, mode: int) -> ModeShare:
     is_in_mode = labels == mode
-    with np.errstate(all="ignore"):
-        mcse = 0.0 if is_in_mode.all() else float(array_stats.mcse(is_in_mode.astype(float), method="mean"))
+    mcse = 0.0 if is_in_mode.all() else share_error(is_in_mode)
     return ModeShare(mode=mode, draws=int(is_in_mode.sum()), share=float(is_in_mode.mean()), mcse=mcse)
 
 

@@ -17,15 +17,14 @@ from typing import NamedTuple
 import numpy as np
 
 from calib.sampling.budget import Budget
+from calib.sampling.optimiser import Optimum, optimise_roughly, optimise_thoroughly
 from calib.sampling.target import Target, Vector
 from calib.sampling.warm_start import (
     Mode,
-    Optimum,
     Points,
     choose_starts,
     distinct_modes,
     major_modes,
-    optimise,
     prior_scale,
     with_masses,
 )
@@ -37,6 +36,8 @@ _MAX_ROUNDS = 6
 _MAX_EVALUATIONS = 40_000
 """No batch begins after this many gradients."""
 _MIN_TIMES_REACHED = 3
+_ARRIVED = 1.0
+"""An optimisation has arrived at a mode when its potential is within this of the mode's, and it is within 2 sd."""
 _MIN_SDS_TO_EXTREME = 4
 """An extreme of the prior is tried only if it is this many of the mode's standard deviations away."""
 _OPTIMISING_SHARE = 0.7
@@ -99,9 +100,14 @@ class _Search:
         position, evaluations = start.position, 0
         if start.held is not None:
             scale = np.where(np.arange(len(position)) == start.held, 0, start.scale)
-            position, _, evaluations = optimise(self.target, position, scale, self.optimising, is_rough=True)
-        optimum = optimise(self.target, position, start.scale, self.optimising, self.modes)
+            position, _, evaluations = optimise_roughly(self.target, position, scale, self.optimising)
+        optimum = optimise_thoroughly(self.target, position, start.scale, self.optimising, self._has_arrived)
         return optimum._replace(evaluations=evaluations + optimum.evaluations)
+
+    def _has_arrived(self, position: Vector, potential: float) -> bool:
+        """Return whether an optimisation is plainly on its way to a known mode."""
+        in_reach = (mode for mode in self.modes if 0 <= potential - mode.potential < _ARRIVED)
+        return any(mode.squared_distances(position[None]) < 4 * _ARRIVED for mode in in_reach)
 
     def _mattering(self, modes: Sequence[Mode]) -> list[Mode]:
         """Leave out the modes that have next to no mass, and those that no barrier parts from a larger one."""
@@ -127,7 +133,7 @@ def search_modes(
     """
     search = _Search(target, prior_scale(candidates), budget, budget.part(_OPTIMISING_SHARE))
     unused = candidates
-    stressed: list[Mode] = []
+    challenged: list[Mode] = []  # The modes from which rivals have been sought at the prior's extremes.
     for round_number in range(_MAX_ROUNDS):
         window = CANDIDATES_PER_START * starts
         chosen = choose_starts(target, unused[:window], starts, rng) or choose_starts(target, unused, starts, rng)
@@ -144,10 +150,10 @@ def search_modes(
         else:
             search.run([_Start(position, search.scale) for position in chosen])
         all_agree = search.modes[0].near(np.array([optimum.position for optimum in search.optima])).all()
-        unstressed = _others(major_modes(search.modes), stressed)
-        if unstressed and starts > 1 and not search.is_spent:
-            stressed.append(unstressed[0])
-            search.run(_stressing_starts(unstressed[0], candidates[:, :parameter_count], 2 * starts, rng))
+        unchallenged = _others(major_modes(search.modes), challenged)
+        if unchallenged and starts > 1 and not search.is_spent:
+            challenged.append(unchallenged[0])
+            search.run(_starts_at_extremes(unchallenged[0], candidates[:, :parameter_count], 2 * starts, rng))
 
         is_plain = round_number == 0 and all_agree and len(major_modes(search.modes)) == 1
         has_found_more = bool(_others(major_modes(search.modes), known))
@@ -165,7 +171,7 @@ def follow_modes(
     return search.result(rng) if search.modes else []
 
 
-def _stressing_starts(mode: Mode, prior: Points, most: int, rng: np.random.Generator) -> list[_Start]:
+def _starts_at_extremes(mode: Mode, prior: Points, most: int, rng: np.random.Generator) -> list[_Start]:
     """Return starts at the mode, each with one parameter moved to the least or the greatest of its `prior` draws."""
     sds = mode.sds
     starts = []

@@ -41,7 +41,9 @@ def begin_pilot(state: State, task: Task) -> State:
         window._replace(kind="pilot", label="Exploring the modes", max_tree_depth=_TREE_DEPTH) for window in windows
     ]
     plan = (*pilot, *dense_plan(settings, windows_done=_PILOT_WINDOWS))
-    return begin(replace(state, factor=mode.factor, extra_windows=0), plan, positions, first_step_size(task.target.size))
+    return begin(
+        replace(state, factor=mode.factor, extra_windows=0), plan, positions, first_step_size(task.target.size)
+    )
 
 
 def after_pilot_window(state: State, finished: SamplerPhase, task: Task) -> State:

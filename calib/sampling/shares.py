@@ -15,6 +15,7 @@ from calib.sampling.spaces import shares_of
 from calib.sampling.warm_start import MIN_RELATIVE_MASS, Mode
 
 Labels = Int[np.ndarray, "chain draw"]
+"""The mode that each draw lies in."""
 
 _MAX_DRAWS_COMPARED = 1000
 _MAX_R_HAT_OF_SHARE = 1.05
@@ -83,7 +84,7 @@ def with_unexplored(modes: Modes, unexplored: Sequence[Mode], draws: Transitions
 
 def largest_share_error(labels: Labels) -> float:
     """Return the largest Monte Carlo standard error of any mode's share."""
-    return max(_share_error(labels == mode) for mode in np.unique(labels))
+    return max(share_error(labels == mode) for mode in np.unique(labels))
 
 
 def _is_weighed(is_in_mode: np.ndarray, expected_share: float) -> bool:
@@ -92,10 +93,10 @@ def _is_weighed(is_in_mode: np.ndarray, expected_share: float) -> bool:
     if must_be_visited and not is_in_mode.any(axis=1).all():
         return False
     r_hat = convergence(is_in_mode.astype(float), must_move=False).r_hat
-    return not r_hat > _MAX_R_HAT_OF_SHARE and _share_error(is_in_mode) <= _MAX_ERROR_OF_SHARE
+    return not r_hat > _MAX_R_HAT_OF_SHARE and share_error(is_in_mode) <= _MAX_ERROR_OF_SHARE
 
 
-def _share_error(is_in_mode: np.ndarray) -> float:
+def share_error(is_in_mode: np.ndarray) -> float:
     """Return the Monte Carlo standard error of one mode's share of the draws."""
     with np.errstate(all="ignore"):
         return float(np.nan_to_num(array_stats.mcse(is_in_mode.astype(float), method="mean")))

@@ -1,20 +1,20 @@
 """Find the modes of a density, with the Laplace approximation at each, so that the chains can start near them.
 
-L-BFGS-B (Byrd, Lu, Nocedal and Zhu 1995) optimises from several starting points, and Newton's method refines each
-distinct optimum. The Laplace approximation (Tierney and Kadane 1986) is the normal distribution with the density's
-curvature at the mode. Where there are several modes, importance sampling estimates the probability mass of each.
+An optimiser runs from several starting points, and Newton's method refines each distinct optimum. The Laplace
+approximation (Tierney and Kadane 1986) is the normal distribution with the density's curvature at the mode. Where there
+are several modes, importance sampling estimates the probability mass of each.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import optimize, special, stats
+from scipy import special, stats
 
 from calib.sampling.budget import UNLIMITED, Budget
+from calib.sampling.optimiser import Optimum, optimise
 from calib.sampling.target import Matrix, Target, Vector
 
 Points = Float[np.ndarray, "point unknown"]
@@ -27,13 +27,6 @@ _MAX_POTENTIAL_GAP = 15
 """An optimum is ignored if its potential exceeds the best by more than this plus the number of unknowns.
 No difference in width could make up for that."""
 _IMPORTANCE_DRAWS = 300
-
-_BASE_EVALUATIONS = 600
-_EVALUATIONS_PER_UNKNOWN = 20
-_ROUGH_EVALUATIONS = 60
-_PLATEAU_HEIGHT = 1e6
-_ARRIVED = 1.0
-"""An optimisation has arrived at a mode when its potential is within this of the mode's, and it is within 2 sd."""
 
 _MAX_NEWTON_STEPS = 20
 _NEWTON_TOLERANCE = 1e-3
@@ -72,14 +65,6 @@ class Mode:
         """Return each point's squared Mahalanobis distance from the mode."""
         whitened = np.linalg.solve(self.factor, (points - self.position).T)
         return (whitened**2).sum(axis=0)
-
-
-class Optimum(NamedTuple):
-    """Where one run of the optimiser ended."""
-
-    position: Vector
-    potential: float
-    evaluations: int = 0
 
 
 def find_modes(
@@ -136,45 +121,6 @@ def choose_starts(target: Target, candidates: Points, count: int, rng: np.random
     best, rest = np.split(best_first, [math.ceil(count / 2)])
     at_random = rng.permutation(rest)[: count // 2]
     return [candidates[index] for index in (*best, *at_random)]
-
-
-def optimise(
-    target: Target, start: Vector, scale: Vector, budget: Budget, known: Sequence[Mode] = (), *, is_rough: bool = False
-) -> Optimum:
-    """Minimise the potential with L-BFGS-B, in units of `scale`. The result is never worse than the start.
-
-    An unknown whose scale is 0 is held fixed. The search stops as soon as it is plainly on its way to a `known` mode.
-    """
-    start_potential = target.potential(start)
-    if budget.has_ended or not np.isfinite(start_potential):
-        return Optimum(start, start_potential)
-    # The line search backs away from a high plateau, but stops at infinity. So the potential is capped.
-    plateau = start_potential + _PLATEAU_HEIGHT + abs(start_potential)
-
-    def objective(scaled_offset: Vector) -> tuple[float, Vector]:
-        potential, gradient = target(start + scale * scaled_offset)
-        if potential < plateau:
-            return potential, gradient * scale
-        return plateau, np.zeros(target.size)
-
-    def stop_early(intermediate_result: optimize.OptimizeResult) -> None:
-        """SciPy passes the result only to a parameter of this name."""
-        position = start + scale * intermediate_result.x
-        in_reach = (mode for mode in known if 0 <= intermediate_result.fun - mode.potential < _ARRIVED)
-        if budget.has_ended or any(mode.squared_distances(position[None]) < 4 * _ARRIVED for mode in in_reach):
-            raise StopIteration
-
-    max_evaluations = _ROUGH_EVALUATIONS if is_rough else _BASE_EVALUATIONS + _EVALUATIONS_PER_UNKNOWN * target.size
-    options = {"maxfun": max_evaluations, "maxcor": 20, "ftol": 1e-10, "gtol": 0.1 if is_rough else 1e-3}
-    result = optimize.minimize(
-        objective, np.zeros(target.size), jac=True, method="L-BFGS-B", options=options, callback=stop_early
-    )
-
-    position = start + scale * result.x
-    potential = target.potential(position)
-    if potential <= start_potential:
-        return Optimum(position, potential, result.nfev)
-    return Optimum(start, start_potential, result.nfev)
 
 
 def distinct_modes(

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from calib.config.schema import Sampler
 from calib.jit.compiler import compiled
 from calib.progress import Progress
 from calib.sampling import display, dual_averaging, random
@@ -12,6 +13,8 @@ from calib.sampling.chains import ChainRunner
 from calib.sampling.diagnostics import convergence
 from calib.sampling.kernel import Chain, Kernel, Tuning, run_nuts
 from calib.sampling.regions import cost_of
+from calib.sampling.sampler import sample
+from calib.sampling.warm_start import Mode
 from tests.sampling.densities import Monitor, assert_mean, draw, funnel, target
 
 
@@ -52,9 +55,27 @@ def test_a_map_is_learned_only_where_the_dense_metric_is_slow():
         assert_mean(values, expected)
 
 
+def in_the_neck():
+    """Return the exact mode of `funnel(10)`, where the normals are 600 million times narrower than at the median."""
+    log_variance = -9 * 9 / 2
+    position = np.append(log_variance, np.zeros(9))
+    factor = np.diag([3, *[np.exp(log_variance / 2)] * 9])
+    return [Mode(position, funnel(10).potential(position), factor, log_mass=0.0)]
+
+
+def from_the_neck(seed, **settings):
+    rng = np.random.default_rng(seed)
+    return sample(funnel(10), in_the_neck(), Sampler(**settings), rng, Monitor(), Progress()).transitions
+
+
+def test_the_chains_leave_a_mode_that_is_far_from_the_bulk():
+    log_variance = from_the_neck(1, reparameterise="never", draws=200).position[..., 0]
+    assert abs(log_variance.mean()) < 6
+
+
 @pytest.mark.slow
 def test_the_neck_of_a_funnel_has_its_share_of_the_draws():
-    in_tail = [np.mean(draw(funnel(10), seed).transitions.position[..., 0] < -3 * 1.959964) for seed in range(50)]
+    in_tail = [np.mean(from_the_neck(seed).position[..., 0] < -3 * 1.959964) for seed in range(50)]
     print(f"The 2.5% tail holds {np.mean(in_tail):.3%} of the draws, with a standard error of {stats.sem(in_tail):.3%}")
     assert abs(np.mean(in_tail) - 0.025) < 3 * stats.sem(in_tail) < 0.003
 
