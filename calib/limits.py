@@ -23,6 +23,7 @@ ARRAY_TERMS = 200_000  # in any one array of a formula
 PHASES = 200
 WALK_STEPS = 400  # up to the last observation; four times as many are allowed after it
 TIME_STEPS = 20_000
+DELAY_DAYS = 1_000
 
 # Forecasts and backtests
 SCENARIOS = 200

@@ -144,10 +144,19 @@ class Result(result.Result):
     def _repr_html_(self) -> str:
         from calib.report.first_screen import first_screen
         from calib.report.page import template
+        from calib.report.situation import generation_time_sentence, situation
 
         screen = first_screen(self.findings)
         page = template("notebook.html")
-        return page.render(result=self, screen=screen, estimates=estimates, modes=modes, words=words)
+        return page.render(
+            result=self,
+            screen=screen,
+            situation=situation(self),
+            generation_time=generation_time_sentence(self),
+            estimates=estimates,
+            modes=modes,
+            words=words,
+        )
 
 
 def with_methods(plain: result.Result, *, warn: bool = False) -> Result:

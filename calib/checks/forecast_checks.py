@@ -123,7 +123,7 @@ def _merged_finding(kind: _Kind, messages: dict[str, str]) -> Finding:
 
 def _check_states(study: Study, outcome: Outcome) -> Iterator[_Problem]:
     """Name the first state that is impossible in many draws. If there is none, say whether any solve failed."""
-    states = study.system.dynamics.states
+    states = study.system.dynamics.written_states
     population = outcome.constants.get(POPULATION)
     for state in states:
         for description, impossible in _impossible_values(outcome.series[state], population).items():

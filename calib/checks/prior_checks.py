@@ -149,7 +149,7 @@ def _prior_driven_states(study: Study, baseline: Outcome, scores: Scores) -> dic
     """Return the states that the priors determine over most of the fitted period, by their names in a message."""
     time_indices = np.unique(np.linspace(0, study.last_fitted, _STATE_TIMES).round().astype(int))
     states = {}
-    for state in study.system.dynamics.states:
+    for state in study.system.dynamics.written_states:
         draws_by_time = baseline.series[state][:, time_indices].T
         shares = [prior_share(draws, scores) for draws in draws_by_time if is_uncertain(draws)]
         high_shares = [at_time for at_time in shares if at_time.share > HIGH_PRIOR_SHARE]

@@ -35,7 +35,7 @@ class PriorShare(NamedTuple):
 
 
 def nuisance_parameters(study: Study) -> set[str]:
-    """Return the parameters that describe only scatter: error distributions, weekday effects and walks' step sizes."""
+    """Return the parameters that describe only scatter: errors, weekday effects, completeness and walks' steps."""
     symbols = study.system.symbols
 
     def dependencies(name: str) -> list[str]:
@@ -44,7 +44,7 @@ def nuisance_parameters(study: Study) -> set[str]:
     observation_roots: list[str] = []
     for model in study.observation_models:
         observation_roots += [name for _, name in model.error_model.parameters]
-        observation_roots += model.reporting.weekday
+        observation_roots += [*model.reporting.weekday, *model.reporting.completeness]
     process_roots = [name for name, symbol in symbols.items() if symbol.role != "parameter"]
 
     only_in_observation = reachable(observation_roots, dependencies) - reachable(process_roots, dependencies)

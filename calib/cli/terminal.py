@@ -12,6 +12,7 @@ from calib.report.estimates import Row, brief_rows
 from calib.report.first_screen import first_screen
 from calib.report.formatting import plain
 from calib.report.scenarios import scenario_sentence
+from calib.report.situation import Situation, generation_time_sentence, situation
 from calib.results.comparison import Comparison
 from calib.results.folder import REPORT
 from calib.results.record import FindingRecord
@@ -81,15 +82,31 @@ def _print_estimates(console: Console, result: Result) -> None:
     console.print(plain(result.record["title"]), style="bold")
     console.print(words.period(result))
 
-    rows = brief_rows(result)
+    now = situation(result)
+    rows = [] if now else brief_rows(result)
+    if now:
+        _print_situation(console, now)
     if rows:
         table = _estimates_table(rows, with_diagnostics=result.verdict["sampling"] != "none")
         console.print("", table, "", sep="\n", soft_wrap=False)
 
+    if generation_time := generation_time_sentence(result):
+        console.print(plain(generation_time) + "\n")
     for sentence in modes.sentences(result):
         console.print(plain(f"{sentence} The report and modes.csv have each one's estimates.") + "\n", style="bold")
     for line in (*words.forecast_sentences(result), *_scenario_lines(result), ""):
         console.print(plain(line))
+
+
+def _print_situation(console: Console, now: Situation) -> None:
+    console.print(f"\n{now.direction}" if now.direction else "", style="bold")
+    for fact in now.facts:
+        console.print(plain(f"  {fact.label}: {fact.value}"))
+    if now.weeks.rows:
+        console.print()
+        for line in _aligned([now.weeks.headings, *now.weeks.rows]):
+            console.print(plain(f"  {line}"))
+    console.print("\nBrackets hold 95% intervals. summary.csv has R_now and every other estimate.")
 
 
 def _estimates_table(rows: Sequence[Row], *, with_diagnostics: bool) -> Table:

@@ -138,12 +138,33 @@ class Array(Table):
 
 
 class Delay(Table):
-    """A series' `delay`: the distribution of the reporting delay, in days."""
+    """The distribution of a delay in days: a family with its mean and sd, or the probability of each day."""
 
     distribution: Literal["gamma", "lognormal"] = "gamma"
-    mean: Value
-    sd: Value
-    longest: int | None = Field(default=None, ge=1, le=1000)
+    mean: Value | None = None
+    sd: Value | None = None
+    pmf: list[Annotated[float, Field(ge=0, allow_inf_nan=False)]] | None = Field(
+        default=None, min_length=1, max_length=limits.DELAY_DAYS + 1
+    )
+    longest: int | None = Field(default=None, ge=1, le=limits.DELAY_DAYS)
+
+
+class NamedDelay(Delay):
+    """An entry of `[delays]`."""
+
+    about: str = ""
+    same_day: bool = True
+    """Whether the delay can be 0 days."""
+
+
+class ReportingDelay(Delay):
+    """A series' `delay`. `delay = "incubation"` is short for `delay = { name = "incubation" }`."""
+
+    name: str | None = None
+
+
+def _expand_delay(value: Any) -> Any:
+    return {"name": value} if isinstance(value, str) else value
 
 
 def _check_weekday(value: Any) -> bool | list[float]:
@@ -173,7 +194,7 @@ class Reporting(ErrorParameters):
     offset: Annotated[float, Field(ge=0, allow_inf_nan=False)] | None = None
     fraction: Switch | None = None
     """Ascertainment: the proportion of events that is reported."""
-    delay: Delay | None = None
+    delay: Annotated[ReportingDelay, BeforeValidator(_expand_delay, str)] | None = None
     weekday: Annotated[bool | list[float], PlainValidator(_check_weekday, bool | list[float])] = False
     label: str | None = None
 
@@ -284,7 +305,10 @@ class ModelFile(Table):
     population: Value | None = None
     window: Positive | None = None
     """The default for `window` under `[data]`."""
+    forecast_days: Positive | None = None
+    """The default for `days` under `[forecast]`."""
     parameters: dict[str, Declaration] = {}
+    delays: dict[str, NamedDelay] = {}
     schedules: dict[str, Schedule] = {}
     states: Quantities = Field(min_length=1)
     flows: dict[str, Flow] = Field(min_length=1)
@@ -306,12 +330,14 @@ class RunFile(Table):
     about: str = ""
     model: str
     priors: str | None = None
+    disease: str | None = None
     start: Moment | None = None
     data: Data = Data()
     places: Places = Places()
     pool: Pools = {}
     observe: dict[str, Observe] = {}
     parameters: Settings = {}
+    delays: dict[str, NamedDelay] = {}
     schedules: dict[str, Schedule] = {}
     outputs: Quantities = {}
     coordinates: dict[str, str] = {}

@@ -78,6 +78,7 @@ class Data(Table):
     count: bool = False
     weight: str | None = None
     version: str | None = None
+    report_time: str | None = None
     first: Moment | None = Field(default=None, alias="from")
     until: Moment | None = None
     window: Annotated[float, Field(gt=0)] | None = None
@@ -87,6 +88,7 @@ class Data(Table):
     rolling: Span | None = None
     rolling_mean: Span | None = None
     carried: bool = False
+    nowcast: bool = True
     incomplete: Annotated[float, Field(ge=0, allow_inf_nan=False)] | None = None
     falls: Literal["merge", "skip", "keep", "refuse"] = "merge"
     negatives: Literal["skip", "zero", "keep", "refuse"] | None = None
@@ -132,6 +134,10 @@ def read_source(shared: Data, own: Data, column: str | None, name: str, folder: 
         raise InputError(f"{origin}: count = true counts rows, so it takes no column. Remove one of the two.")
     if keys.weight and "count" not in keys.model_fields_set:
         raise InputError(f"{origin}: weight says how many cases each row of a list stands for. Set count = true too.")
+    if keys.version and keys.report_time:
+        raise InputError(
+            f"{origin}: with version each row replaces earlier ones, and with report_time it adds to them. Keep one."
+        )
 
     paths = {header: _resolve(file, folder) for header, file in files.items()}
     return Source(paths=paths, column=column or name, keys=keys, origin=origin)

@@ -30,8 +30,9 @@ _MAX_SCALAR_OPERATIONS = 100
 class Layout(Protocol):
     """The translation between a model's named states and flows, and the solver's blocks."""
 
+    states: list[list[str]]
     flows: list[list[str]]
-    """The names in each block of flows."""
+    """The names in each block of states, and of flows."""
 
     def start(self, values: Values, t0: Any) -> Blocks:
         """Return the initial states."""
@@ -58,6 +59,7 @@ class Scalars:
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics = dynamics
         self.flow_names = [flow.name for flow in dynamics.flows]
+        self.states = [[name] for name in dynamics.states]
         self.flows = [[name] for name in self.flow_names]
 
     def start(self, values: Values, t0: Any) -> Blocks:

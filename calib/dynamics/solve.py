@@ -14,7 +14,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from calib.dynamics.layouts import Blocks, Field, Layout, layout_of
+from calib.dynamics.convolutions import Convolutions, Pending
+from calib.dynamics.layouts import Blocks, Field, layout_of
 from calib.dynamics.rates import split_rates
 from calib.expressions.evaluate import Values, evaluate
 from calib.expressions.expression import COMPARISONS, PHASE_TIME, TIME, Call, functions, walk
@@ -127,23 +128,27 @@ def solve(
     If `wanted_flows` are given, the amounts of other flows may be NaN.
     """
     if dynamics.discrete:
-        return _solve_recurrence(layout_of(dynamics), values, times)
+        return _solve_recurrence(dynamics, values, times)
     return _solve_ode(dynamics, solver, values, times, effort or solver.effort, wanted_flows)
 
 
-def _solve_recurrence(layout: Layout, values: Values, times: Array) -> Solution:
-    initial_states = layout.start(values, times[0])
+def _solve_recurrence(dynamics: Dynamics, values: Values, times: Array) -> Solution:
+    layout = layout_of(dynamics)
+    convolutions = Convolutions(dynamics, layout, values)
+    initial = (layout.start(values, times[0]), convolutions.at_start(times[0]))
     inputs_by_step, field = layout.stage({**values, TIME: times})
 
-    def step(states: Blocks, length_and_inputs: tuple[Array, Any]) -> tuple[Blocks, Blocks]:
+    def step(carry: tuple[Blocks, list[Pending]], length_and_inputs: tuple[Array, Any]) -> tuple[Any, Blocks]:
+        states, pending = carry
         length, inputs = length_and_inputs
-        changes, _ = field(inputs, None, states)
+        states = convolutions.placed_in(states, pending)
+        changes, rates = field(inputs, None, states)
         next_states = [state + length * change for state, change in zip(states, changes, strict=True)]
-        return next_states, states
+        return (next_states, convolutions.after_step(pending, rates, length)), states
 
     # Steps in the padding have a length of 0, which keeps the states there from growing without bound.
     lengths = jnp.diff(times, append=times[-1])
-    _, state_blocks = jax.lax.scan(step, initial_states, (lengths, inputs_by_step))
+    _, state_blocks = jax.lax.scan(step, initial, (lengths, inputs_by_step))
 
     grid = _merge_jumps(times, [])
     states, no_flows = layout.named(state_blocks, [])

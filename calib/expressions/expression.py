@@ -74,7 +74,11 @@ LAST_OBSERVATION_TIME = "t_last"
 """The time of the last fitted observation."""
 FIRST_LEVEL = "first_level"
 """The mean daily incidence, or the mean prevalence, at the start of the data."""
-FROM_DATA = (LAST_OBSERVATION_TIME, FIRST_LEVEL)
+FIRST_INCIDENCE = "first_incidence"
+"""The same, for the series of incidence alone if there are any."""
+FIRST_PREVALENCE = "first_prevalence"
+"""The same, for the series of prevalence alone if there are any."""
+FROM_DATA = (LAST_OBSERVATION_TIME, FIRST_LEVEL, FIRST_INCIDENCE, FIRST_PREVALENCE)
 """The names whose values are computed from the data."""
 
 COMPARISONS = frozenset({"<", "<=", ">", ">=", "==", "!="})

@@ -22,6 +22,9 @@ ARITHMETIC: Mapping[str, str] = {
 }
 """The functions that any expression may call, with their arguments."""
 
+WITH_DELAYS: Mapping[str, str] = {"convolve": "x, delay, [before]", "mean_lag": "x"}
+"""The functions that only flows and outputs may call, with their arguments."""
+
 OVER_TIME: Mapping[str, str] = {"total": "x", "final": "x", "peak": "x", "peak_time": "x", "at": "x, time"}
 """The functions of a whole trajectory, with their arguments."""
 
@@ -248,8 +251,9 @@ def _negated(operand: _Subtree) -> _Subtree:
 
 
 def _takes(signature: str, count: int) -> bool:
-    """Return whether a function with a signature such as "a, b, ..." takes `count` arguments."""
+    """Return whether a function with a signature such as "a, b, ..." or "a, [b]" takes `count` arguments."""
     names = signature.split(", ")
     if names[-1] == "...":
         return count >= len(names) - 1
-    return count == len(names)
+    optional = sum(name.startswith("[") for name in names)
+    return len(names) - optional <= count <= len(names)

@@ -8,11 +8,14 @@ import numpy as np
 from calib.data.clean.observations import Observations
 from calib.forecast.simulate import Outcome
 from calib.observation.aggregation import ForecastPeriods, PeriodMeans, period_means
+from calib.observation.nowcast import as_so_far, dispersion_of, final_counts, share_reported
 from calib.observation.replicate import ByObservation, replicate
 from calib.study.observed import ObservedSeries
 
 _SAME_PAST_TOLERANCE = 1e-9
 """Expected values that differ from the baseline's by no more than this proportion count as unchanged."""
+_NOWCAST_STREAM = 2**31
+"""No observation has this number, so none has the same stream of random numbers."""
 
 
 class Forecast(NamedTuple):
@@ -26,6 +29,8 @@ class Forecast(NamedTuple):
     """The same draws in the form of the data, so as running totals if the series is cumulative."""
     same_past: bool
     """Whether the scenario leaves the fitted period unchanged, so that the forecast continues from the real data."""
+    nowcast: ByObservation | None = None
+    """If the series is nowcast, draws of each final count given its reports so far. Later rows are as `by_period`."""
 
 
 def forecast(
@@ -55,7 +60,48 @@ def forecast(
     in_series_kind = by_period
     if observation_model.kind == "cumulative":
         in_series_kind = observations.totals(by_period, anchored=same_past)
-    return Forecast(observations, by_period, in_series_kind, same_past)
+    nowcast = _nowcast(observed, within, means, by_period, baseline, seed) if same_past else None
+    return Forecast(observations, by_period, in_series_kind, same_past, nowcast)
+
+
+def reported_so_far(observed: ObservedSeries, outcome: Outcome, replicates: int, seed: Sequence[int]) -> ByObservation:
+    """Draw the observations of one series as the file would give them. They differ from `forecast` in a nowcast."""
+    if observed.late_reports is None:
+        return forecast(observed, outcome, outcome, replicates, seed).by_period
+    model = observed.model
+    within = observed.last < outcome.measured[model.name].shape[1]
+    completeness = observed.late_reports.completeness.at(observed.last[within])
+    share = share_reported(completeness, model.reporting.completeness, outcome.constants, np)
+    dispersion = np.reshape(dispersion_of(model.error_model, outcome.constants, default=0), (-1, 1))
+    means = as_so_far(_expected(observed, within, outcome, replicates), completeness, share, dispersion)
+    return replicate(model, observed.observations.rows(within), outcome.constants, means, means.mean, seed)
+
+
+def _nowcast(
+    observed: ObservedSeries,
+    within: np.ndarray,
+    means: PeriodMeans,
+    predicted: ByObservation,
+    baseline: Outcome,
+    seed: Sequence[int],
+) -> ByObservation | None:
+    """Return the `predicted` counts, with each that is partly reported replaced by what it will come to."""
+    if observed.late_reports is None:
+        return None
+    model = observed.model
+    observations = observed.observations.rows(within)
+    is_known = ~observations.held_out & (observations.reported >= 0) & np.isfinite(means.mean).all(axis=0)
+    # A row that has another merged into it has the mean of both periods.
+    own_share = (observations.interval / (observations.end - observations.begin))[is_known].clip(max=1)
+    final = PeriodMeans(means.mean[:, is_known] * own_share, means.effective_days[:, is_known])
+    completeness = observed.late_reports.completeness.at(observed.last[within][is_known])
+    share = share_reported(completeness, model.reporting.completeness, baseline.constants, np)
+
+    nowcast = predicted.copy()
+    so_far = observations.reported[is_known].round()
+    rng = np.random.default_rng([*seed, _NOWCAST_STREAM])
+    nowcast[:, is_known] = final_counts(model.error_model, so_far, final, completeness, share, baseline.constants, rng)
+    return nowcast
 
 
 def _expected(observed: ObservedSeries, within: np.ndarray, outcome: Outcome, replicates: int) -> PeriodMeans:

@@ -6,7 +6,8 @@ import pandas as pd
 from calib import limits
 from calib.dynamics.simulate import draw_count, scalar_outputs
 from calib.dynamics.solve import Solver
-from calib.forecast import weekly
+from calib.forecast import nowcast, weekly
+from calib.forecast.basis import basis
 from calib.forecast.effects import Effects, ratio, summarise
 from calib.forecast.predictive import Forecast, forecast
 from calib.forecast.simulate import Outcome, simulate
@@ -25,13 +26,15 @@ _TRAJECTORY_COLUMNS = ["scenario", "variable", "time", "date", *BAND_COLUMNS]
 _FORECAST_COLUMNS = ["scenario", "series", "time", "date", "observed", "held_out", *BAND_COLUMNS]
 _COLUMNS = {
     "scenarios": ["scenario", *NUMBER_COLUMNS],
-    "trajectories": _TRAJECTORY_COLUMNS,
+    "trajectories": [*_TRAJECTORY_COLUMNS, "basis"],
     "contrasts": [*_TRAJECTORY_COLUMNS, "measure"],
     "forecast": _FORECAST_COLUMNS,
     "increments": _FORECAST_COLUMNS,
     "weekly": weekly.WEEKLY_COLUMNS,
     "samples": weekly.SAMPLE_COLUMNS,
     "weekly_samples": weekly.SAMPLE_COLUMNS,
+    "nowcast": nowcast.NOWCAST_COLUMNS,
+    "nowcast_totals": nowcast.NOWCAST_TOTALS_COLUMNS,
 }
 
 
@@ -54,6 +57,8 @@ class Projection:
         """How each scenario differs from the baseline."""
         self.paths: dict[str, weekly.Paths] = {}
         """The baseline's future observations, by series."""
+        self.nowcasts: dict[str, weekly.Paths] = {}
+        """What the counts so far will come to, for each series that is nowcast."""
 
     def add(self, scenario: str) -> Outcome:
         """Run one scenario, add its rows to the tables, and return its outcome."""
@@ -86,7 +91,8 @@ class Projection:
         study = self._study
         times = study.times[: study.length(scenario)]
         for variable, values in outcome.series.items():
-            self._rows["trajectories"].append(band(values, times, study.clock, scenario=scenario, variable=variable))
+            rows = band(values, times, study.clock, scenario=scenario, variable=variable)
+            self._rows["trajectories"].append(rows.assign(basis=basis(study, self.baseline, variable, times)))
 
     def _add_contrasts(self, scenario: str, outcome: Outcome) -> None:
         """Add the bands of each latent variable's difference from the baseline, and of its ratio to it."""
@@ -119,6 +125,10 @@ class Projection:
 
             if scenario == BASELINE:
                 self._add_sample_paths(observed.model.name, weekly.future_paths(predicted), weeks)
+            if scenario == BASELINE and predicted.nowcast is not None:
+                self.nowcasts[observed.model.name] = nowcast.nowcast_paths(observed, predicted)
+                for name, table in nowcast.nowcast_tables(observed, predicted, study.clock).items():
+                    self._rows[name].append(table)
 
     def _add_predictive_bands(self, scenario: str, observed: ObservedSeries, predicted: Forecast) -> None:
         """Add the bands of one series and, if it is cumulative, of its increments."""

@@ -82,14 +82,14 @@ def _observable(study: Study) -> list[Quantity]:
 
 def _main_states(study: Study) -> list[Quantity]:
     """Return the state that the first flow between two states enters, or else the first flow, with all of its array."""
-    flows = study.system.dynamics.flows
+    flows = study.system.dynamics.written_flows
     between_states = [flow.target for flow in flows if flow.source and flow.target]
     entered = [flow.target for flow in flows if flow.target]
-    candidates = [*between_states, *entered, *study.system.dynamics.states]
+    candidates = [*between_states, *entered, *study.system.dynamics.written_states]
     if not candidates:
         return []
     array = _array_of(study, candidates[0])
-    elements = [state for state in study.system.dynamics.states if _array_of(study, state) == array]
+    elements = [state for state in study.system.dynamics.written_states if _array_of(study, state) == array]
     return [Quantity(study.symbols[state].about or state, (state,), is_incidence=False) for state in elements]
 
 
@@ -122,7 +122,7 @@ def _array_of(study: Study, name: str) -> str:
 def _cases_of(study: Study, prevalence: Quantity) -> Quantity | None:
     """Return the flows that a prevalence is made from, or else those into its states. None if there are neither."""
     terms = _terms_of(study, prevalence)
-    all_flows = study.system.dynamics.flows
+    all_flows = study.system.dynamics.written_flows
     flows = [flow.name for flow in all_flows if flow.name in terms] or flows_into(terms, all_flows)
     if not flows:
         return None
@@ -133,7 +133,7 @@ def _cases_of(study: Study, prevalence: Quantity) -> Quantity | None:
 def _only_grows(study: Study, prevalence: Quantity) -> bool:
     """Return whether a prevalence is made of states that no flow leaves, or is the running total of some flows."""
     terms = _terms_of(study, prevalence)
-    flows = study.system.dynamics.flows
+    flows = study.system.dynamics.written_flows
     if any(flow.name in terms for flow in flows):
         return all(study.system.extents[name].running for name in prevalence.variables)
     inflows = [flow for flow in flows if flow.target in terms and flow.source not in terms]

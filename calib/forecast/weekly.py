@@ -67,7 +67,9 @@ def weekly_paths(study: Study, observation_model: ObservationModel, predicted: F
     ends = span_ends(any_week_end, WEEK, after=observations.end[observations.last_accepted], until=observations.end[-1])
 
     paths = predicted.in_series_kind
-    if predicted.same_past:
+    if predicted.nowcast is not None:
+        paths = predicted.nowcast
+    elif predicted.same_past:
         paths = with_observed_past(observations, observation_model.kind, paths)
     return span_paths(observation_model, observations, paths, ends, WEEK)
 

@@ -66,6 +66,7 @@ def switch_at(
     _check_not_initial_only(symbols, changed, extents)
     affected = _affected_names(symbols, changed, extents, baseline_extents)
     _check_not_walk_parameters(symbols, changed, affected)
+    _check_not_convolved(symbols, affected)
 
     baseline_copies = {name: Name(baseline_name(name)) for name in affected}
     switches = {name: Name(switched_name(name)) for name in affected if extents[name].constant}
@@ -130,6 +131,16 @@ def _check_not_walk_parameters(symbols: Symbols, changed: set[str], affected: li
             raise InputError(
                 f'{symbols[name].origin}: "{name}" shapes the whole walk of {walk}, so it cannot change from a date '
                 f'on. Change {walk} itself, as in {walk} = "0.8 * baseline({walk})", or remove `from`.'
+            )
+
+
+def _check_not_convolved(symbols: Symbols, affected: list[str]) -> None:
+    """Refuse to change the delay of a convolution from a date on. It has one distribution for the whole run."""
+    for symbol in symbols.values():
+        for name in set(affected).intersection(symbol.delay_parameters):
+            raise InputError(
+                f'{symbols[name].origin}: "{name}" shapes a delay that the model convolves with, so it cannot change '
+                "from a date on. Remove it, or remove `from`."
             )
 
 

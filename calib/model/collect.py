@@ -11,6 +11,8 @@ from calib.model.layers import RunFiles, apply_priors_file, declare_parameter, o
 from calib.model.schedules import read_schedule
 from calib.model.symbols import Layer, Role, Symbol, Symbols, as_written, check_name, is_visible, read_expression
 
+_IN_FLOWS = {**parser.ARITHMETIC, **parser.WITH_DELAYS}
+
 
 class _SymbolTable:
     """A growing table of symbols that refuses a name which is invalid or already taken."""
@@ -28,7 +30,7 @@ class _SymbolTable:
         self.symbols[name] = symbol
 
 
-def collect_symbols(files: RunFiles, observation_symbols: Symbols) -> dict[str, Symbol]:
+def collect_symbols(files: RunFiles, observation_symbols: Symbols, delay_parameters: Symbols) -> dict[str, Symbol]:
     """Return every symbol that the model, the run and the observation models define.
 
     The priors file and the run's `[parameters]` have not been applied to them yet.
@@ -44,6 +46,8 @@ def collect_symbols(files: RunFiles, observation_symbols: Symbols) -> dict[str, 
         table.add(name, _read_quantity("state", state, origin))
     for name, flow in model.flows.items():
         table.add(name, _read_flow(name, flow, files))
+    for name, symbol in delay_parameters.items():
+        table.add(name, symbol)
     for name, symbol in observation_symbols.items():
         table.add(name, symbol, may_replace=("parameter",), generated=True)
 
@@ -96,7 +100,7 @@ def _replaced_by_walk(name: str, symbols: Symbols, files: RunFiles) -> Symbol | 
 
 def _read_quantity(role: Role, entry: schema.Quantity, origin: str) -> Symbol:
     """Make the symbol for a state or an output. Only an output may use functions of the whole trajectory."""
-    known_functions = {**parser.ARITHMETIC, **parser.OVER_TIME} if role == "output" else parser.ARITHMETIC
+    known_functions = {**_IN_FLOWS, **parser.OVER_TIME} if role == "output" else parser.ARITHMETIC
     value = read_expression(entry.value, origin, known_functions)
     is_peak_time = isinstance(value, Call) and value.function == "peak_time"
     return Symbol(
@@ -114,7 +118,7 @@ def _read_flow(name: str, flow: schema.Flow, files: RunFiles) -> Symbol:
     """Make the symbol for a flow. Its value is the flow's rate."""
     _check_flow_ends(flow, files.model, f"{files.model_name}: [flows.{name}]")
     origin = origin_of(files.model_name, "flows", name, "rate", value=flow.rate)
-    rate = read_expression(flow.rate, origin)
+    rate = read_expression(flow.rate, origin, _IN_FLOWS)
     return Symbol("flow", rate, origin, about=flow.about, written=as_written(flow.rate))
 
 

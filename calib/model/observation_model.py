@@ -9,9 +9,10 @@ from calib.config.fields import Switch
 from calib.config.sources import Data, Source, read_source
 from calib.errors import InputError, suggest
 from calib.expressions.expression import Expression, Name, Number, call
+from calib.model.delays import Delays
 from calib.model.layers import RunFiles, origin_of
 from calib.model.priors import Prior
-from calib.model.reporting import Reporting, read_reporting
+from calib.model.reporting import Reporting, completeness_symbols, median_delay_name, read_reporting
 from calib.model.symbols import (
     Check,
     Extents,
@@ -93,7 +94,9 @@ class ObservationModel:
         return f"sd({self.name})"
 
 
-def read_observation_model(name: str, files: RunFiles, folder: Path) -> tuple[ObservationModel, dict[str, Symbol]]:
+def read_observation_model(
+    name: str, files: RunFiles, folder: Path, delays: Delays
+) -> tuple[ObservationModel, dict[str, Symbol]]:
     """Return the observation model of the series `name`, and the symbols that it introduces."""
     origin = f"{files.run_name}: [observe.{name}]"
     check_name(name, origin)
@@ -118,13 +121,15 @@ def read_observation_model(name: str, files: RunFiles, folder: Path) -> tuple[Ob
     if table.kind != "new" and (table.period or table.carried):
         raise InputError(f'{origin}: period and carried are for kind = "new" only. Remove them.')
 
-    reporting, symbols = read_reporting(name, table, origin)
+    reporting, symbols = read_reporting(name, table, origin, delays)
+    source = read_source(_data_defaults(files, run_table), run_table, table.column, name, folder, origin)
+    if _is_nowcast(source.keys, table.kind, error_model, origin):
+        unknowns = completeness_symbols(name, origin)
+        reporting = replace(reporting, completeness=tuple(unknowns))
+        symbols |= unknowns | {median_delay_name(name): Symbol("given", None, origin)}
     observation_model = ObservationModel(
         name=name,
-        source=replace(
-            read_source(_data_defaults(files, run_table), run_table, table.column, name, folder, origin),
-            kind=table.kind,
-        ),
+        source=replace(source, kind=table.kind),
         kind=table.kind,
         of=table.of,
         error_model=error_model,
@@ -140,6 +145,14 @@ def read_observation_model(name: str, files: RunFiles, folder: Path) -> tuple[Ob
         layer: Layer = "default" if key in inherited_keys else "run"
         symbols[parameter] = _error_parameter(key, getattr(table, key), observation_model, files, layer)
     return observation_model, symbols
+
+
+def _is_nowcast(keys: Data, kind: schema.Kind, error_model: ErrorModel, origin: str) -> bool:
+    """Return whether to estimate how much of a series is still to be reported. That needs counts of new events."""
+    if keys.report_time and kind != "new":
+        raise InputError(f'{origin} report_time: the rows of each date are added up, so this needs kind = "new".')
+    are_plain_counts = error_model.counts and not (error_model.has_trials or keys.rolling or keys.rolling_mean)
+    return bool(keys.report_time or keys.version) and keys.nowcast and kind == "new" and are_plain_counts
 
 
 def _data_defaults(files: RunFiles, run_table: Data) -> Data:
@@ -244,7 +257,7 @@ def check_observation_model(observation_model: ObservationModel, symbols: dict[s
             symbols[name] = _with_check(symbols[name], call(">", Name(name), 0), "above 0")
 
     delay = observation_model.reporting.delay
-    if delay is not None:
+    if delay is not None and not delay.pmf:
         symbols[delay.mean] = _with_check(symbols[delay.mean], call(">", Name(delay.mean), 0), "above 0")
 
 

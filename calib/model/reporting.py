@@ -1,48 +1,21 @@
 """Read how a series is reported: its ascertainment, its reporting delay and its day-of-the-week effects."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 from calib.config import schema
-from calib.config.fields import Value
 from calib.errors import InputError, quoted
-from calib.expressions.expression import ONE, TIME, ZERO, Expression, Name, call
+from calib.expressions.expression import ONE, TIME, ZERO, Name, call
+from calib.model.delays import Delay, Delays, read_delay
 from calib.model.symbols import Symbol, as_written, read_expression, read_value
 
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 
+COMPLETENESS_COMPONENTS = 8
+
 _ASCERTAINMENT_PRIOR = "beta(1.5, 1.5)"
 _WEEKDAY_PRIOR = "student_t(4, 0, 0.4)"
 """Its heavy tails allow for a day on which almost nothing is reported."""
-
-_LONGEST_ESTIMATED_DELAY = 120
-"""The default for `longest`, in days, if the delay is estimated."""
-_ESTIMATED_LEAD_DIVISOR = 3
-"""An estimated delay's lead is `longest` divided by this."""
-_LONGEST_FIXED_DELAY = 1000
-
-# Points in the tail of a fixed delay, in standard deviations past its mean.
-_SDS_THAT_MUST_FIT = 3
-_SDS_OF_LEAD = 4
-_SDS_BEFORE_TRUNCATION = 8
-
-_TRUNCATION_MULTIPLE = 16
-"""A fixed delay's `longest` is rounded up to a multiple of this, so that a small edit reuses the compiled code."""
-
-
-@dataclass(frozen=True)
-class Delay:
-    """The distribution of a reporting delay."""
-
-    distribution: str
-    mean: str
-    """The name of the parameter that holds the mean."""
-    sd: str
-    """The name of the parameter that holds the standard deviation."""
-    longest: int
-    """The distribution is truncated at this many days."""
-    lead: int = field(compare=False)
-    """The number of days within which nearly all events are expected to be reported."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +27,8 @@ class Reporting:
     delay: Delay | None = None
     weekday: tuple[str, ...] = ()
     """The names of the seven day-of-the-week factors, from Monday."""
+    completeness: tuple[str, ...] = ()
+    """If the series is nowcast, the names of the standard normal unknowns that say how complete its counts are."""
 
     @property
     def constants(self) -> tuple[str, ...]:
@@ -63,24 +38,26 @@ class Reporting:
         return (self.delay.mean, self.delay.sd, *self.weekday)
 
 
-def read_reporting(name: str, table: schema.Reporting, origin: str) -> tuple[Reporting, dict[str, Symbol]]:
+def read_reporting(
+    name: str, table: schema.Reporting, origin: str, delays: Delays
+) -> tuple[Reporting, dict[str, Symbol]]:
     """Return the reporting effects of the series `name`, and the symbols that they introduce."""
     symbols: dict[str, Symbol] = {}
-
-    def add_parameter(key: str, written: Value, about: str, upper: Expression | None = None) -> str:
-        """Add the parameter for a key such as `delay.mean`, and return its name, such as `cases_delay_mean`."""
-        parameter = f"{name}_{key.replace('.', '_')}"
-        key_origin = f"{origin} {key} = {quoted(written)}"
-        value = read_value(written, key_origin)
-        symbols[parameter] = Symbol(
-            "parameter", value, key_origin, lower=ZERO, upper=upper, about=about, written=as_written(written)
-        )
-        return parameter
 
     ascertainment = None
     if table.fraction is not None and table.fraction is not False:
         written = _ASCERTAINMENT_PRIOR if table.fraction is True else table.fraction
-        parameter = add_parameter("fraction", written, f"proportion that is reported as {name}", upper=ONE)
+        parameter = f"{name}_fraction"
+        key_origin = f"{origin} fraction = {quoted(written)}"
+        symbols[parameter] = Symbol(
+            role="parameter",
+            value=read_value(written, key_origin),
+            origin=key_origin,
+            lower=ZERO,
+            upper=ONE,
+            about=f"proportion that is reported as {name}",
+            written=as_written(written),
+        )
         # Adding 0 * t makes it a series, so that a schedule, or a scenario with `from`, can change it over time.
         over_time = call("+", Name(parameter), call("*", 0, Name(TIME)))
         ascertainment = f"reported({name})"
@@ -88,9 +65,8 @@ def read_reporting(name: str, table: schema.Reporting, origin: str) -> tuple[Rep
 
     delay = None
     if table.delay is not None:
-        mean = add_parameter("delay.mean", table.delay.mean, f"mean days until {name} are reported")
-        sd = add_parameter("delay.sd", table.delay.sd, f"sd of the days until {name} are reported")
-        delay = _read_delay(table.delay, mean, sd, origin)
+        delay, delay_symbols = _read_series_delay(name, table.delay, f"{origin} delay", delays)
+        symbols |= delay_symbols
 
     weekday: tuple[str, ...] = ()
     if table.weekday:
@@ -105,27 +81,33 @@ def read_reporting(name: str, table: schema.Reporting, origin: str) -> tuple[Rep
     return Reporting(ascertainment=ascertainment, delay=delay, weekday=weekday), in_run_layer
 
 
+def completeness_symbols(name: str, origin: str) -> dict[str, Symbol]:
+    """Return the unknowns of a nowcast. `study/completeness.py` works out what each does to each count."""
+    prior = read_value("normal(0, 1)", origin)
+    about = f"component of the uncertainty in how completely {name} are reported so far"
+    symbol = Symbol("parameter", prior, origin, about=about, written="normal(0, 1)", layer="run")
+    return {f"{name}_completeness[{number + 1}]": symbol for number in range(COMPLETENESS_COMPONENTS)}
+
+
+def median_delay_name(name: str) -> str:
+    """Return the name of the symbol that holds the days until half of a nowcast series' count is reported."""
+    return f"median delay({name})"
+
+
 def weekday_symbols(name: str) -> set[str]:
     """Return the names of all the symbols that weekday effects can introduce for the series `name`."""
     return set(_estimated_weekday_effects(name, origin=""))
 
 
-def _read_delay(table: schema.Delay, mean_name: str, sd_name: str, origin: str) -> Delay:
-    """Make a `Delay`, choosing where to truncate it and how long its lead is."""
-    if isinstance(table.mean, float) and isinstance(table.sd, float):
-        limit = table.longest or _LONGEST_FIXED_DELAY
-        fits = table.mean + _SDS_THAT_MUST_FIT * table.sd <= limit
-        if not fits:
-            raise InputError(
-                f"{origin} delay: much of it is longer than {limit} days. Shorten it, or raise delay.longest."
-            )
-        far_tail = max(table.mean + _SDS_BEFORE_TRUNCATION * table.sd, 1)
-        longest = table.longest or _TRUNCATION_MULTIPLE * math.ceil(far_tail / _TRUNCATION_MULTIPLE)
-        lead = math.ceil(max(table.mean + _SDS_OF_LEAD * table.sd, 0))
-    else:
-        longest = table.longest or _LONGEST_ESTIMATED_DELAY
-        lead = longest // _ESTIMATED_LEAD_DIVISOR
-    return Delay(distribution=table.distribution, mean=mean_name, sd=sd_name, longest=longest, lead=lead)
+def _read_series_delay(
+    name: str, table: schema.ReportingDelay, origin: str, delays: Delays
+) -> tuple[Delay, dict[str, Symbol]]:
+    """Return the delay of the series `name`, and any symbols that it introduces."""
+    if table.name is None:
+        return read_delay(f"{name}_delay", table, origin, about=f"until {name} are reported")
+    if len(table.model_fields_set) > 1:
+        raise InputError(f"{origin}: a name stands for the whole distribution. Remove it, or the other keys.")
+    return delays.use(table.name, origin), {}
 
 
 def _fixed_weekday_effects(name: str, weights: list[float], origin: str) -> dict[str, Symbol]:

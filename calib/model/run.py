@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,8 @@ from calib.errors import InputError, quoted, suggest
 from calib.expressions.expression import Expression, Name
 from calib.model.arrays import by_element
 from calib.model.collect import collect_symbols
+from calib.model.convolutions import with_convolutions
+from calib.model.delays import Delays, Entry
 from calib.model.layers import RunFiles, apply_parameter_layers, origin_of
 from calib.model.needs import for_observed
 from calib.model.observation_model import ObservationModel, check_observation_model, read_observation_model
@@ -77,6 +79,8 @@ class Run:
     """The covariates, by the name under which the engine supplies each."""
     marks: tuple[Mark, ...] = ()
     """The lines of the run file that are marked EDIT, apart from any that were overridden."""
+    delays: Mapping[str, Entry] = field(default_factory=dict)
+    """The entries of `[delays]` that are in use."""
 
     @property
     def settings(self) -> schema.RunFile:
@@ -135,14 +139,17 @@ def build_run(path: Path, document: dict[str, Any], given: Mapping[str, Any] | N
 def _assemble(path: Path, files: RunFiles, documents: Mapping[str, Any]) -> Run:
     """Build the symbols, observation models and scenarios from validated files."""
     folder = path.parent
+    delays = Delays(files)
     observation_models = []
     observation_symbols: dict[str, Symbol] = {}
     for series in files.run.observe:
-        observation_model, introduced = read_observation_model(series, files, folder)
+        observation_model, introduced = read_observation_model(series, files, folder, delays)
         observation_models.append(observation_model)
         observation_symbols |= introduced
 
-    declared = collect_symbols(files, observation_symbols)
+    declared = collect_symbols(files, observation_symbols, delays.parameters)
+    declared, into_delays = with_convolutions(declared, delays, observation_models, discrete=files.discrete)
+    declared = delays.applied_to(declared)
     always_used = [*observation_symbols, *names_used(files)]
     if files.model.population is not None:
         origin = origin_of(files.model_name, "population", value=files.model.population)
@@ -164,12 +171,13 @@ def _assemble(path: Path, files: RunFiles, documents: Mapping[str, Any]) -> Run:
         files=files,
         documents=documents,
         symbols=symbols,
-        flows=tuple(Flow(name, flow.source, flow.target) for name, flow in files.model.flows.items()),
+        flows=(*(Flow(name, flow.source, flow.target) for name, flow in files.model.flows.items()), *into_delays),
         observation_models=tuple(observation_models),
         reparameterisations=read_reparameterisations(files, symbols, observation_models),
         scenarios=scenarios,
         covariates=_read_covariates(files, folder, scenarios),
         points=_read_figures(files, folder, scenarios),
+        delays=delays.in_use(symbols),
     )
 
 

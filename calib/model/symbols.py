@@ -67,6 +67,8 @@ class Symbol:
     """The value as the user wrote it."""
     layer: Layer = "default"
     """The layer that `origin` is in. A priors file overrides only defaults."""
+    delay_parameters: tuple[str, ...] = ()
+    """For a flow that enters a delay, the parameters of that delay."""
 
     @property
     def parts(self) -> tuple[Expression, ...]:
@@ -91,7 +93,7 @@ class Symbol:
     @property
     def uses(self) -> list[str]:
         """The symbols that the value refers to directly."""
-        return [name for name in names(*self.parts) if not is_supplied(name)]
+        return [name for name in (*names(*self.parts), *self.delay_parameters) if not is_supplied(name)]
 
     @property
     def uses_after_start(self) -> list[str]:
@@ -295,6 +297,8 @@ def _check_extents(symbol: Symbol, extents: Extents) -> None:
                     f'{symbol.origin}: "{name}" needs the whole trajectory, so only another output can use it. '
                     "For a running total, add a state and a flow into it."
                 )
+    for parameter in symbol.delay_parameters:
+        require_constant(Name(parameter), extents, symbol.origin, "a delay's mean or sd")
     for bound in symbol.bounds:
         require_constant(bound, extents, symbol.origin, "a bound")
     for part in symbol.parts:

@@ -28,11 +28,20 @@ from calib.expressions.expression import (
     rewrite,
 )
 from calib.model.clock import Clock
+from calib.model.delays import Delay
 from calib.model.jumps import find_jumps
 from calib.model.knots import Knots
 from calib.model.lifting import lift_numbers
 from calib.model.priors import Prior
-from calib.model.symbols import Check, Extent, Extents, Symbols, classify, extent_of, in_order
+from calib.model.symbols import Check, Extent, Extents, Symbols, classify, extent_of, in_order, is_visible
+
+
+class Convolution(NamedTuple):
+    """The delay that a flow enters. The flow's target is what earlier days contribute to each day."""
+
+    delay: Delay
+    same_day: str | None
+    """The state that holds the probability of a delay of 0 days, if there can be one."""
 
 
 class Flow(NamedTuple):
@@ -43,6 +52,7 @@ class Flow(NamedTuple):
     """The state that it leaves, if any."""
     target: str | None
     """The state that it enters, if any."""
+    convolution: Convolution | None = None
 
 
 @dataclass(frozen=True)
@@ -66,8 +76,21 @@ class Dynamics:
         definitions = (*self.initial, *self.series)
         trees = [tree for _, tree in definitions]
         used = {name for name in names(*trees, *self.jumps) if not is_supplied(name)}
+        for flow in self.flows:
+            if flow.convolution:
+                used |= {flow.convolution.delay.mean, flow.convolution.delay.sd}
         defined = {name for name, _ in definitions}
         return sorted(used - defined)
+
+    @property
+    def written_states(self) -> list[str]:
+        """The states that the model file has, without those that hold convolutions."""
+        return [state for state in self.states if is_visible(state)]
+
+    @property
+    def written_flows(self) -> list[Flow]:
+        """The flows that the model file has, without those that enter convolutions."""
+        return [flow for flow in self.flows if flow.convolution is None]
 
     def only_for(self, wanted: list[str]) -> "Dynamics":
         """Drop the states and flows that do not affect the wanted names, such as a count of the recovered."""

@@ -25,6 +25,7 @@ from calib.observation.likelihood import CensoredObservations, FittedObservation
 from calib.posterior.batches import names_used
 from calib.posterior.transform import choose_softness
 from calib.posterior.walks import Walks, Whitening, lay_out_walks
+from calib.study.completeness import Completeness
 from calib.study.observed import CensoringSize, ObservedSeries
 from calib.study.study import Padding, Study
 
@@ -99,6 +100,8 @@ class SeriesData(NamedTuple):
     observations: FittedObservations
     periods: FittedPeriods
     censored: CensoredObservations | None
+    completeness: Completeness | None = None
+    """Of each observation, if the series is nowcast."""
 
 
 class DesignData(NamedTuple):
@@ -254,7 +257,8 @@ def _series_data(observed: ObservedSeries, points: int, padding: Padding) -> Ser
     periods = FittedPeriods(
         last=pad(last, size), length=pad(fitted.end - fitted.begin, size), real=real, covering=covering
     )
-    return SeriesData(observations, periods, _censored_data(observed, size, padding))
+    completeness = observed.late_reports and observed.late_reports.completeness.at(periods.last)
+    return SeriesData(observations, periods, _censored_data(observed, size, padding), completeness)
 
 
 def _censoring_size(observed: ObservedSeries, padding: Padding) -> CensoringSize:

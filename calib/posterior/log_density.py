@@ -20,6 +20,7 @@ from calib.model.priors import Prior
 from calib.model.walks import path_name, steps_name
 from calib.observation.aggregation import PeriodMeans, period_means
 from calib.observation.likelihood import Likelihood, likelihood
+from calib.observation.nowcast import as_so_far, dispersion_of, share_reported
 from calib.observation.reporting import as_reported
 from calib.posterior.batches import batches
 from calib.posterior.design import Design, DesignData, SeriesData, SeriesDesign
@@ -173,6 +174,9 @@ def _expected_observations(
             single=series.has_single_points,
             per_unit_time=series.is_mean_over_period,
         )
+        if completeness := series_data.completeness:
+            share = share_reported(completeness, series.reporting.completeness, values, jnp)
+            means = as_so_far(means, completeness, share, dispersion_of(series.error_model, values, default=0))
         all_means.append(means)
     return all_means
 

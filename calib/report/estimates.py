@@ -43,13 +43,13 @@ class Estimate(NamedTuple):
 def summary_rows(result: Result) -> list[Row]:
     """Return a row for each quantity of the summary, with the outputs first and the day-of-the-week effects last.
 
-    The contrasts from which those effects are computed are left out. Where an array's elements share a description
-    or a formula, only the first element shows it.
+    Internal unknowns are left out. Where an array's elements share a description or a formula, only the first element
+    shows it.
     """
     rows = []
     previous = Row("")
     for summary in result.summary.to_dict("records"):
-        if series_of_weekday_contrast(result, summary["name"]):
+        if is_internal(result, summary["name"]):
             continue
         row = _row(result, summary)
         rows.append(_without_repeated_text(result, row, previous))
@@ -88,7 +88,18 @@ def median_and_interval(result: Result, summary: Mapping[str, Any]) -> Estimate:
 def prior_dominated(result: Result) -> list[str]:
     """Return the quantities of the summary that owe much of their posterior variance to the priors."""
     names = result.sensitivity.name[result.sensitivity.prior_share > HIGH_PRIOR_SHARE]
-    return [name for name in names if not series_of_weekday_contrast(result, name)]
+    return [name for name in names if not is_internal(result, name)]
+
+
+def is_internal(result: Result, name: str) -> bool:
+    """Return whether an unknown is sampled only in place of what a reader would want to see."""
+    return bool(series_of_weekday_contrast(result, name) or series_of_completeness(result, name))
+
+
+def series_of_completeness(result: Result, name: str) -> str:
+    """Return the series whose nowcast has an unknown of this name, or "" if there is none."""
+    series = name.rpartition("_completeness[")[0]
+    return series if series in result.record["series"] else ""
 
 
 def series_of_weekday_contrast(result: Result, name: str) -> str:

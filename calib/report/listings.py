@@ -9,7 +9,13 @@ import numpy as np
 from calib.checks.findings import HIGH_PRIOR_SHARE
 from calib.checks.schema import CODES
 from calib.model.baseline import BASELINE
-from calib.report.estimates import Estimate, median_and_interval, prior_dominated, series_of_weekday_contrast
+from calib.report.estimates import (
+    Estimate,
+    is_internal,
+    median_and_interval,
+    prior_dominated,
+    series_of_weekday_contrast,
+)
 from calib.report.formatting import or_blank
 from calib.report.observations import CENSORED, INCOMPLETE, bounds_text
 from calib.report.words import RESIDUAL_95
@@ -77,7 +83,7 @@ def sensitivities(result: Result) -> list[list[str]]:
             f"{row.likelihood_sensitivity:.2f}",
         ]
         for row in result.sensitivity.itertuples()
-        if not series_of_weekday_contrast(result, row.name)
+        if not is_internal(result, row.name)
     ]
 
 

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from calib.report.estimates import Estimate, median_and_interval, series_of_weekday_contrast, summary_rows
+from calib.report.estimates import Estimate, is_internal, median_and_interval, summary_rows
 from calib.results.result import Result
 
 _MAX_NAMED = 2
@@ -62,7 +62,7 @@ def _separations(result: Result) -> dict[str, float]:
     return {
         quantity["name"]: quantity["separation"]
         for quantity in (modes["separating"] if modes else [])
-        if not series_of_weekday_contrast(result, quantity["name"])
+        if not is_internal(result, quantity["name"])
     }
 
 

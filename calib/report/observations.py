@@ -11,8 +11,10 @@ OBSERVED = "observed"
 HELD_OUT = "held out"
 LEFT_OUT = "left out"
 INCOMPLETE = "incomplete"
+SO_FAR = "reported so far"
 CENSORED = "censored"
 
+_NEGLIGIBLE_CHANGE = 0.05
 _TIME_TOLERANCE = 1e-6
 
 
@@ -31,10 +33,23 @@ def observations_of(result: Result, series: str, *, increments: bool, until: flo
 
 
 def uses(observations: pd.DataFrame) -> np.ndarray:
-    """Return how each observation was used: `OBSERVED` if it was fitted, `HELD_OUT`, `INCOMPLETE` or `LEFT_OUT`."""
+    """Return how each observation was used: `OBSERVED` or `SO_FAR` if it was fitted, or else why it was not."""
     reason = observations.reason
-    conditions = [observations.held_out, reason == "incomplete", reason.notna()]
-    return np.select([each.to_numpy(bool) for each in conditions], [HELD_OUT, INCOMPLETE, LEFT_OUT], OBSERVED)
+    conditions = [observations.held_out, reason == "incomplete", reason == SO_FAR, reason.notna()]
+    return np.select([each.to_numpy(bool) for each in conditions], [HELD_OUT, INCOMPLETE, SO_FAR, LEFT_OUT], OBSERVED)
+
+
+def unfinished_nowcast(result: Result, series: str) -> pd.DataFrame:
+    """Return a series' nowcast, from the first count that is expected to change by more than a little."""
+    if result.nowcast.empty or result.record["job"] == "check":
+        return result.nowcast[:0]
+    rows = result.nowcast[result.nowcast.series == series]
+    # Single counts are noisy, so each is judged together with those around it.
+    change, size = (
+        values.rolling(7, min_periods=1, center=True).sum() for values in (rows["mean"] - rows.reported, rows["mean"])
+    )
+    is_settled = (change.abs() <= _NEGLIGIBLE_CHANGE * size).to_numpy()
+    return rows[np.flatnonzero(is_settled).max(initial=-1) + 1 :]
 
 
 def bounds_text(lower: float, upper: float) -> str:

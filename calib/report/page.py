@@ -15,6 +15,7 @@ from calib.report.plots.saving import SavedPlot, mark_of, save, styled
 from calib.report.plots.structure import diagram, equations
 from calib.report.plots.time_series import over_time
 from calib.report.scenarios import scenario_sentence
+from calib.report.situation import generation_time_sentence, situation
 from calib.results.folder import REPORT
 from calib.results.result import Result
 
@@ -38,6 +39,8 @@ def render(result: Result) -> dict[str, bytes]:
         listings=listings,
         modes=modes,
         words=words,
+        situation=situation(result),
+        generation_time=generation_time_sentence(result),
         screen=first_screen(result.findings),
         scenario_sentence=scenario_sentence,
         figures=figures,

@@ -12,6 +12,7 @@ from typing import Any
 import pandas as pd
 
 from calib.checks.findings import Verdict
+from calib.forecast.basis import LATEST_REPRODUCTION_NUMBER
 from calib.model.baseline import BASELINE
 from calib.report import words
 from calib.report.estimates import Estimate, Row, median_and_interval, prior_dominated, summary_rows
@@ -153,12 +154,19 @@ def rank_places(folder: Path, record: PlacesRecord) -> Ranking:
 
 
 def _default_quantity(result: Result) -> str:
-    """Choose what to rank by: a reproduction number, or else an output, a parameter or the first trajectory."""
+    """Choose what to rank by: the Rt that a report quotes, or else another, an output, a parameter or a series."""
     quantities = result.record["quantities"]
     common = result.record.get("common", [])
     of_this_place = [name for name in result.summary.name if name not in common]
     outputs = [name for name in of_this_place if quantities[name]["role"] == "output" and not quantities[name]["time"]]
-    candidates = [*words.reproduction_numbers(result), *outputs, *of_this_place, *result.trajectories.variable[:1]]
+    latest = [name for name in outputs if name == LATEST_REPRODUCTION_NUMBER]
+    candidates = [
+        *latest,
+        *words.reproduction_numbers(result),
+        *outputs,
+        *of_this_place,
+        *result.trajectories.variable[:1],
+    ]
     return candidates[0]
 
 

@@ -12,6 +12,7 @@ from calib.report import arrays
 from calib.report.estimates import Row, prior_dominated, summary_rows
 from calib.report.formatting import capital, with_interval
 from calib.report.scenarios import scenario_sentence
+from calib.report.situation import last_time_seen, nowcast_fact
 from calib.results.record import FindingRecord
 from calib.results.result import Result
 
@@ -94,15 +95,20 @@ def warning_headings(result: Result) -> str:
 
 def summary_sentences(result: Result, scenarios: int = 1) -> list[str]:
     """Summarise the result in a few sentences: its period, forecasts, main outputs and first `scenarios` scenarios."""
-    sentences = [period(result), *forecast_sentences(result)]
     if result.record["job"] == "check":
-        return sentences
+        return [period(result), *forecast_sentences(result)]
+    outputs = [_output_sentence(row) for row in _headline_outputs(result)]
+    return [period(result), *forecast_sentences(result), *outputs, *_scenario_sentences(result, scenarios)]
 
-    sentences += [_output_sentence(row) for row in _headline_outputs(result)]
+
+def context_sentences(result: Result) -> list[str]:
+    """Return those of the `summary_sentences` that an account of the epidemic's state does not cover."""
+    return [period(result), *forecast_sentences(result), *_scenario_sentences(result, 1)]
+
+
+def _scenario_sentences(result: Result, count: int) -> list[str]:
     _baseline, *alternatives = result.record["scenarios"]
-    for name in alternatives[:scenarios]:
-        sentences.append(f"Scenario {name}: {scenario_sentence(result, name, subjects=1)}")
-    return sentences
+    return [f"Scenario {name}: {scenario_sentence(result, name, subjects=1)}" for name in alternatives[:count]]
 
 
 def period(result: Result) -> str:
@@ -133,6 +139,10 @@ def forecast_sentences(result: Result) -> list[str]:
     baseline = result.forecast[result.forecast.scenario == BASELINE]
     sentences = []
     for name, series in result.record["series"].items():
+        nowcast = nowcast_fact(result, name)
+        if nowcast and last_time_seen(result) is None:
+            sentences.append(f"Nowcast. {nowcast.label}: {nowcast.value}.")
+
         forecast = baseline[baseline.series == name]
         last = forecast.iloc[-1]
         if last.time > result.record["last_fitted"]:

@@ -11,7 +11,7 @@ from calib.results.folder import as_spreadsheet_text, read_folder
 from calib.results.record import PlaceEntry, PlacesRecord, RunRecord
 from calib.results.result import Result
 
-COMBINED = ("summary", "scenarios", "trajectories", "forecast", "increments", "weekly", "contrasts")
+COMBINED = ("summary", "scenarios", "trajectories", "forecast", "increments", "weekly", "contrasts", "nowcast")
 """The tables that are also written for all places together."""
 _TABLES_FOR_INDEX = ("summary", "trajectories", "forecast", "increments", "reports", "sensitivity")
 

@@ -212,6 +212,8 @@ class ForecastRecord(TypedDict):
     priors_text: str
     quantities: dict[str, QuantityRecord]
     arrays: dict[str, ArrayRecord]
+    delay_sources: dict[str, str]
+    """For each delay that was taken from the run's `disease`, the published estimate that it is."""
     changes: list[ChangeRecord]
     scenarios: dict[str, ScenarioRecord]
     projection_findings: list[FindingRecord]
@@ -371,6 +373,7 @@ def upgraded(stored: dict[str, Any]) -> Record:
     if "solver" in record:
         record.setdefault("arrays", {})
         record.setdefault("modes", None)
+        record.setdefault("delay_sources", {})
     if "chains" in record.get("diagnostics", {}):
         record["diagnostics"] = _DIAGNOSTICS_IN_0_1_0 | record["diagnostics"]
     if "solver" in record and "solver_method" not in record:

@@ -24,6 +24,8 @@ TABLES = (
     "reports",
     "sensitivity",
     "modes",
+    "nowcast",
+    "nowcast_totals",
 )
 """The names of a result's tables, which are also those of their CSV files."""
 MODE_COLUMNS = ["mode", "share", "name", "mean", "sd", "q0.025", "q0.5", "q0.975"]
@@ -64,6 +66,10 @@ class Result:
     record: RunRecord
     modes: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=MODE_COLUMNS))
     """The quantities of the summary within each mode. It has no rows unless the chains jumped between several."""
+    nowcast: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """What each count that is still being reported will come to. It has no rows unless a series is nowcast."""
+    nowcast_totals: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """The same, for the seven days that end on each date."""
 
     @property
     def verdict(self) -> Verdict:

@@ -18,6 +18,7 @@ from calib.expressions.expression import GRID
 from calib.model.clock import Clock
 from calib.model.observation_model import ObservationModel
 from calib.model.run import Run
+from calib.study.completeness import LateReports, late_reports
 from calib.study.covariates import covariate_on_grid
 from calib.study.timeline import choose_clock, choose_horizons, nearest, time_grid
 
@@ -59,6 +60,8 @@ class ObservedSeries:
     """The first grid point that each observation covers."""
     last: Int[np.ndarray, " observation"]
     """The last grid point that each observation covers."""
+    late_reports: LateReports | None = None
+    """None unless the series is nowcast."""
 
     @property
     def fitted(self) -> Observations:
@@ -136,7 +139,10 @@ def place_data(run: Run, readings: Readings) -> PlacedData:
         if model.weekday_is_default and not (series.dated and _could_show_weekday_effects(as_cleaned)):
             model = replace(model, reporting=replace(model.reporting, weekday=()))
         _check_reporting(model, observations, clock, times)
-        observed.append(_on_grid(model, observations, times))
+        late = late_reports(series, clock, times) if model.reporting.completeness else None
+        observed.append(replace(_on_grid(model, observations, times), late_reports=late))
+        if late:
+            notes.append(f"{model.name}: {late.note}")
     return PlacedData(
         clock=clock,
         times=times,

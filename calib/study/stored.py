@@ -11,6 +11,7 @@ import xarray as xr
 
 from calib.data.read.censoring import Bounds
 from calib.data.read.series import Series
+from calib.data.read.triangle import Triangle
 from calib.study.observed import Readings
 
 _ARRAY_FIELDS = ("times", "values", "trials", "held_out")
@@ -36,6 +37,10 @@ def as_dataset(readings: Readings) -> xr.Dataset:
                 variables[f"{prefix}_term{term_number}"] = (dimension, values)
 
             metadata = {field: getattr(series, field) for field in _JSON_FIELDS}
+            if series.triangle is not None:
+                variables[f"{prefix}_triangle_times"] = (f"{prefix}_date", series.triangle.times)
+                variables[f"{prefix}_triangle"] = ((f"{prefix}_date", f"{prefix}_lag"), series.triangle.counts)
+                metadata["latest_release"] = series.triangle.latest
             entries.append({"role": role, "name": name, "terms": list(series.terms), **metadata})
     return xr.Dataset(variables, attrs={"series": json.dumps(entries)})
 
@@ -55,6 +60,10 @@ def _unpack_series(dataset: xr.Dataset, prefix: str, entry: dict[str, Any]) -> S
     bounds = None
     if f"{prefix}_lower" in dataset:
         bounds = Bounds(lower=dataset[f"{prefix}_lower"].values, upper=dataset[f"{prefix}_upper"].values)
+    triangle = None
+    if "latest_release" in entry:
+        times, counts = (dataset[f"{prefix}_{part}"].values for part in ("triangle_times", "triangle"))
+        triangle = Triangle(times, counts, entry["latest_release"])
     return Series(
         hashes=entry["hashes"],
         dated=entry["dated"],
@@ -62,5 +71,6 @@ def _unpack_series(dataset: xr.Dataset, prefix: str, entry: dict[str, Any]) -> S
         terms=terms,
         notes=tuple(entry["notes"]),
         bounds=bounds,
+        triangle=triangle,
         **arrays,
     )

@@ -14,13 +14,21 @@ from calib.data.clean.observations import Observations
 from calib.data.read.series import Series
 from calib.errors import InputError
 from calib.expressions.evaluate import evaluate
-from calib.expressions.expression import FIRST_LEVEL, LAST_OBSERVATION_TIME, Call, names, needed
+from calib.expressions.expression import (
+    FIRST_INCIDENCE,
+    FIRST_LEVEL,
+    FIRST_PREVALENCE,
+    LAST_OBSERVATION_TIME,
+    Call,
+    names,
+    needed,
+)
 from calib.model.baseline import baseline_name
 from calib.model.clock import Clock
 from calib.model.knots import Knots, place_knots
 from calib.model.observation_model import ObservationModel
 from calib.model.reparameterisation import Reparameterisation
-from calib.model.reporting import weekday_symbols
+from calib.model.reporting import median_delay_name, weekday_symbols
 from calib.model.run import Run
 from calib.model.symbols import Symbols
 from calib.model.system import System, build_system
@@ -184,8 +192,14 @@ def _values_from_data(symbols: Symbols, data: PlacedData) -> dict[str, float]:
     values[LAST_OBSERVATION_TIME] = max(
         (float(observations.end[-1]) for observations in fitted.values()), default=data.clock.t0
     )
-    if FIRST_LEVEL in symbols and symbols[FIRST_LEVEL].role == "given":
-        values[FIRST_LEVEL] = max(map(_first_level, fitted.values()), default=1.0)
+    for series in data.observed:
+        if series.late_reports:
+            values[median_delay_name(series.model.name)] = series.late_reports.median_delay
+    prevalences = [series for series in data.observed if series.model.kind == "current"]
+    incidences = [series for series in data.observed if series.model.kind != "current"]
+    for name, chosen in ((FIRST_LEVEL, []), (FIRST_INCIDENCE, incidences), (FIRST_PREVALENCE, prevalences)):
+        if name in symbols and symbols[name].role == "given":
+            values[name] = max((_first_level(series.fitted) for series in chosen or data.observed), default=1.0)
     return values
 
 

@@ -89,7 +89,7 @@ def choose_horizons(run: Run, clock: Clock, screened: list[Observations]) -> dic
     elif forecast.days is not None:
         run_horizon = data_end + forecast.days
     else:
-        run_horizon = _default_horizon(clock, screened, data_end)
+        run_horizon = _default_horizon(clock, screened, data_end, run.files.model.forecast_days)
     if run_horizon <= clock.t0:
         raise InputError(f"{file}: the run ends where it starts. Give more days under [forecast].")
 
@@ -106,10 +106,12 @@ def choose_horizons(run: Run, clock: Clock, screened: list[Observations]) -> dic
     return horizons
 
 
-def _default_horizon(clock: Clock, screened: list[Observations], data_end: float) -> float:
-    """Return the end of the held-out data if there are any, and otherwise a time a few observations ahead."""
+def _default_horizon(clock: Clock, screened: list[Observations], data_end: float, days: float | None) -> float:
+    """Return the end of any held-out data. Otherwise go the model's own `days` ahead, or a few observations."""
     if any(observations.held_out.any() for observations in screened):
         return max(float(observations.end[-1]) for observations in screened)
+    if days is not None:
+        return data_end + days
     length = _DEFAULT_FORECAST_OBSERVATIONS * max(observations.interval for observations in screened)
     if clock.start:
         length = max(length, _MIN_DEFAULT_FORECAST_DAYS)

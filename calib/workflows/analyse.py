@@ -16,7 +16,7 @@ from calib.checks.prior_share import MIN_DRAWS
 from calib.data.read.series import Series
 from calib.dynamics.solve import Solver
 from calib.forecast.effects import Effects
-from calib.forecast.predictive import forecast
+from calib.forecast.predictive import reported_so_far
 from calib.forecast.projections import Projection
 from calib.forecast.simulate import Outcome, simulate
 from calib.forecast.tables import dates, stacked, summary_table
@@ -27,7 +27,7 @@ from calib.observation.replicate import replicate
 from calib.posterior.posterior import Pointwise
 from calib.posterior.quantities import summary_quantities
 from calib.progress import Progress
-from calib.results.inference_data import inference_data, walk_steps
+from calib.results.inference_data import inference_data, predictions, walk_steps
 from calib.results.modes import modes_table
 from calib.study.observed import ObservedSeries
 from calib.study.random_streams import Stream, stream_seed
@@ -89,9 +89,12 @@ def analyse(study: Study, prior: Draws, fit: Fit | None, progress: Progress) -> 
 
     prior_draws = prior_quantities | walk_steps(study, prior)
     replicates = [each.replicates for each in series]
+    posterior = inference_data(study, prior_draws, fit, pointwise, replicates, projection.paths)
+    if projection.nowcasts:
+        posterior["nowcast"] = predictions(study, projection.nowcasts)
     return Analysis(
         tables=tables,
-        posterior=inference_data(study, prior_draws, fit, pointwise, replicates, projection.paths),
+        posterior=posterior,
         findings=findings,
         effects=projection.effects,
         combinations=prior_analysis.combinations if prior_analysis else [],
@@ -167,8 +170,8 @@ def _simulated_series(study: Study, forecast_study: Study, baseline: Outcome) ->
     evidence = []
     for index, observed in enumerate(study.observed):
         seed = stream_seed(study.run.settings.sampler.seed, Stream.REPLICATES, index)
-        predicted = forecast(forecast_study.observed[index], baseline, baseline, BAND_DRAWS, seed)
-        replicates = predicted.by_period[:, observed.observations.fitted]
+        predicted = reported_so_far(forecast_study.observed[index], baseline, BAND_DRAWS, seed)
+        replicates = predicted[:, observed.observations.fitted]
         table = influence.observation_table(observed, study.clock, replicates, None)
         evidence.append(SeriesEvidence(observed, replicates, table, expected=np.median(replicates, axis=0)))
     return tuple(evidence)

@@ -32,6 +32,8 @@ def fingerprint(study: Study, *options: object) -> str:
         # still match. The notes already say why each observation was left out.
         skipped = {"reason"} if observations.censored.any() else {"reason", "lower", "upper"}
         arrays += [getattr(observations, field.name) for field in fields(observations) if field.name not in skipped]
+        if series.late_reports:
+            arrays += study.readings.observed[series.model.name].triangle or ()
     for points in study.points.values():
         arrays += [points.times, points.values]
     arrays += study.tables.values()

@@ -50,6 +50,8 @@ def project_again(result: Result, study: Study) -> Result:
     groups["posterior"] = groups["posterior"].assign(by_draw(quantities).data_vars)
     groups["prior"] = _updated_prior(study, groups["prior"], solver)
     groups["predictions"] = predictions(study, projection.paths)
+    if projection.nowcasts:
+        groups["nowcast"] = predictions(study, projection.nowcasts)
     groups["constant_data"] = as_dataset(study.readings)
 
     mode_of_draw = groups["sample_stats"]["mode"].values if "mode" in groups["sample_stats"] else None

@@ -116,6 +116,7 @@ def forecast_record(
             name: cast(record.ArrayRecord, array.model_dump(by_alias=True))
             for name, array in run.files.model.arrays.items()
         },
+        "delay_sources": {name: entry.source for name, entry in run.delays.items() if entry.source},
         "changes": _changes(study, draws),
         "scenarios": {scenario.name: _scenario(study, scenario, effects[scenario.name]) for scenario in run.scenarios},
         "projection_findings": finding_records(findings),

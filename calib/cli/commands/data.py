@@ -39,6 +39,7 @@ def add_reading_arguments(parser: argparse.ArgumentParser, *, default_column: st
     add("--count", action="store_true", default=None, help="count the rows of a line list, where each is one case")
     add("--weight", metavar="C", help="with --count: the column that says how many cases each row stands for")
     add("--version", metavar="C", help="the column with the date of each row's release; the latest is read")
+    add("--report-time", metavar="C", help="the column with the date on which each row became known; rows add up")
     add("--sheet", metavar="S", help="the sheet of a workbook, or the table of a JSON file")
 
     order = parser.add_mutually_exclusive_group()

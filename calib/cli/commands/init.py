@@ -13,6 +13,7 @@ from calib.errors import InputError, quoted
 
 if TYPE_CHECKING:
     from calib.data.guess.draft import Draft
+    from calib.data.guess.questions import Ask
     from calib.data.guess.starter import ChosenModel
     from calib.data.guess.survey import Survey
 
@@ -32,6 +33,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="a bundled model's name or a model file (default: tracker, or sir if the data have no dates, are over "
         "two weeks apart, or show a short, fast outbreak)",
+    )
+    parser.add_argument(
+        "--disease",
+        metavar="NAME",
+        help='the disease, which sets the generation time: a name from calib list, or "other" to give your own',
     )
     parser.add_argument(
         "--out", metavar="RUN", type=Path, help="the run file to write (default: FILE's name, ending in .toml)"
@@ -69,6 +75,7 @@ def execute(arguments: argparse.Namespace) -> int:
     model_path = locate("models", model_name, Path(), f"--model {quoted(model_name)}")
     model = _read_model(model_name, model_path, out)
     _check_destination(out, inputs=(data_path, model_path), force=arguments.force)
+    model = _with_disease(model, arguments.disease, [title, survey.column or ""], ask)
 
     other_outcomes = []
     if arguments.column is None and model.content.window is not None:
@@ -107,6 +114,19 @@ def _read_model(name: str, path: Path, run_path: Path) -> "ChosenModel":
     priors = read_toml(bundled("priors")[name]) if name in bundled("priors") else {}
     name_in_run_file = name if name in bundled("models") else _path_from(run_path, path)
     return ChosenModel(name=name_in_run_file, content=content, priors=priors)
+
+
+def _with_disease(model: "ChosenModel", given: str | None, hints: Sequence[str], ask: "Ask | None") -> "ChosenModel":
+    """Add the disease, if the model has a generation time."""
+    from calib.config.diseases import disease_name
+    from calib.data.guess.disease import OTHER, DiseaseChoice, choose_disease, has_generation_time
+
+    name = given if given in (None, OTHER) else disease_name(str(given), f"--disease {quoted(given)}")
+    if has_generation_time(model.content):
+        return model._replace(disease=DiseaseChoice(name) if name else choose_disease(hints, ask))
+    if name:
+        print(f"The model {model.name} has no generation time, so --disease is not used.", file=sys.stderr)
+    return model
 
 
 def _check_destination(out: Path, *, inputs: Sequence[Path], force: bool) -> None:

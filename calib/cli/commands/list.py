@@ -1,4 +1,4 @@
-"""List the bundled runs, models and priors."""
+"""List the bundled runs, models, priors and diseases."""
 
 import argparse
 import tomllib
@@ -13,11 +13,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    """Print the name and title of each bundled file."""
+    """Print the name and title of each bundled file, and of each disease."""
+    from calib.config.diseases import diseases
+
     for kind in ("runs", "models", "priors"):
         print(f"{kind.capitalize()}:")
         for name, path in bundled(kind).items():
             print(f"  {name:<22}{_title(kind, path)}")
+    print("Diseases:")
+    for name, disease in diseases().items():
+        print(f"  {name:<22}{disease.title}")
     print("\nTry: calib run india-recurrence")
     return DONE
 

@@ -122,7 +122,7 @@ class _Cleaner:
         """Leave out the file's last `incomplete` days, whose counts are still coming in (right truncation)."""
         series = self.series
         days = self.keys.incomplete
-        if days is None and self.keys.count:
+        if days is None and self.keys.count and not self.observation_model.reporting.completeness:
             self.notes.append(
                 "these counts come from a line list. Its last days are usually incomplete, which looks like a "
                 "decline. Set incomplete = 7, for example, to leave those days out, or incomplete = 0 if all are "
@@ -197,7 +197,8 @@ class _Cleaner:
         at_the_end: list[int] = []
         for start, stop, caught_up in faults.find_standstills(counts, lengths):
             if stop == len(rows):
-                at_the_end.extend(rows[start:stop])
+                # Where counts are nowcast, the last ones are expected to be low.
+                at_the_end.extend(() if self.observation_model.reporting.completeness else rows[start:stop])
                 continue
             reported_late = caught_up or self.is_cumulative or self.keys.carried
             merged_length = lengths[start : stop + 1].sum()

@@ -22,6 +22,11 @@ from calib.errors import InputError
 
 _MOST_ROWS = 0.5
 _NEARLY_ALL_ROWS = 0.9
+_FEW_ROWS = 0.1
+_BECAME_KNOWN = (
+    r"report|bericht|meld|notif|confirm|diagnos|sampl|specimen|\btest|\blab\b|result|regist|entry|entered|receiv|digita"
+)
+"""The words for the day on which a case came to the attention of those who keep the list."""
 _COMPLETE = 0.95
 """A count is complete once it has this proportion of its final value."""
 
@@ -109,6 +114,29 @@ def choose_date_of_counts(table: Table, keys: Data, dates: list[DateColumn], que
     return _ask_time(
         [best, *(column for column in dates if column != best)], "Which column dates the counts?", questions
     )
+
+
+def choose_report_time(
+    table: Table, layout: Layout, dates: list[DateColumn], keys: dict[str, Any], data: Data, questions: Questions
+) -> None:
+    """Set `report_time` in `keys`, if a line list has a later date on which each case became known."""
+    if len(layout.time) != 1:
+        return
+    times = row_times(table, data, layout.time[0])
+    later = {}
+    for date in dates:
+        if date.column not in layout.time and date.filled >= _MOST_ROWS and mentions(date.header, _BECAME_KNOWN):
+            delays = row_times(table, data, date.column) - times
+            delays = delays[~np.isnan(delays)]
+            if len(delays) and np.mean(delays >= 0) >= _NEARLY_ALL_ROWS and np.mean(delays > 0) > _FEW_ROWS:
+                later[date] = delays.mean()
+    if not later:
+        return
+    # A case is in the file only once all of these have happened, so the latest of them counts.
+    options = [Option(date.header, toml_value(date.header)) for date in sorted(later, key=lambda date: -later[date])]
+    keys["report_time"] = options[0].value
+    if len(options) > 1:
+        keys["report_time"] = questions.decide("report_time", "On which date did each case become known?", options)
 
 
 def _ask_time(dates: list[DateColumn], question: str, questions: Questions) -> int:

@@ -17,6 +17,7 @@ from calib.data.guess.place import Role, clear_total, names_series, role_of
 from calib.data.guess.questions import Option, Questions
 from calib.data.read.parts import split_groups
 from calib.data.read.period_headers import names_release
+from calib.data.read.releases import History, release_column
 from calib.data.read.roles import likely_version_column, likely_weight_column
 from calib.errors import quoted
 
@@ -44,6 +45,8 @@ def find_release(columns: Columns, dates: list[DateColumn], keys: Data) -> int |
     entries = columns.entries
     if keys.version:
         return table.index(keys.version, "version")
+    if keys.report_time:
+        return None if keys.count or not columns.counts else table.index(keys.report_time, "report_time")
     taken = {table.find(name) for name in (*keys.where, *keys.sum_over)}
     likely = likely_version_column(table, entries.layout) if columns.times_repeat else None
     if likely is not None and likely not in (*taken, *entries.layout.time):
@@ -65,9 +68,22 @@ def find_release(columns: Columns, dates: list[DateColumn], keys: Data) -> int |
             continue
         releases = row_times(table, keys, date.column)[entries.rows]
         is_later = np.mean(releases >= entries.times) > 1 - _OFTEN
-        if is_later and not _are_mostly_ones(values) and _grow(slots, releases, values):
+        if not is_later or _are_mostly_ones(values):
+            continue
+        is_triangle = mentions(date.header, headers.REPORT) and not _describes_people(columns)
+        if _grow(slots, releases, values) or (is_triangle and adds_up(columns, date.column, keys)):
             return date.column
     return None
+
+
+def adds_up(columns: Columns, release: int, keys: Data) -> bool:
+    """Return whether each release has only what was added then, since the counts often fall steeply."""
+    if not columns.counts:
+        return False
+    entries = columns.entries
+    releases = release_column(columns.table, release, entries.layout.time, keys).values[entries.rows]
+    parts = _groups(columns, np.zeros(len(releases), int))
+    return History.of(entries.times, parts, releases, columns.numbers(columns.counts[0])).are_increments()
 
 
 def _grow(slots: np.ndarray, releases: np.ndarray, values: np.ndarray) -> bool:

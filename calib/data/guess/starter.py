@@ -7,8 +7,10 @@ import numpy as np
 
 from calib.config import schema
 from calib.config.bundled import bundled
+from calib.config.diseases import GENERATION_TIME
 from calib.config.toml_text import toml_value
 from calib.data.clean.rolling import are_means_of_counts
+from calib.data.guess.disease import DiseaseChoice, write_delays, write_disease
 from calib.data.guess.draft import Draft, short_value, time_text
 from calib.data.guess.kind import KINDS
 from calib.data.guess.pace import is_short_and_fast
@@ -18,6 +20,7 @@ from calib.errors import listing
 
 _REMARKS = {
     "version": "each release replaces the earlier ones",
+    "report_time": "when each row became known, from which the latest counts are nowcast",
     "weight": "how many cases each row stands for",
     "rolling": "each value is the sum of this many days",
     "rolling_mean": "each value is the mean of this many days",
@@ -45,6 +48,8 @@ class ChosenModel(NamedTuple):
     content: schema.ModelFile
     priors: Mapping[str, Any]
     """The bundled priors that come with it, if any."""
+    disease: DiseaseChoice | None = None
+    """None if the model has no generation time."""
 
     @property
     def needs_sir_priors(self) -> bool:
@@ -87,6 +92,8 @@ def draft_run_file(
     )
     draft.set("title", toml_value(f"{title}, {place}" if place else title))
     draft.set("model", toml_value(model.name))
+    if model.disease:
+        write_disease(draft, model.disease)
 
     draft.table("data")
     _write_reading_keys(draft, survey, data_file)
@@ -101,12 +108,15 @@ def draft_run_file(
         draft.set("column", toml_value(other.column or ""))
         draft.propose("kind", toml_value(other.kind), other.unanswered)
 
+    write_delays(draft, model.disease, model.content)
     draft.table("parameters")
     write_required(draft, survey, model.content, model.priors, place)
     if model.needs_sir_priors:
         write_sir_priors(draft, survey)
     else:
-        write_assumptions(draft, model.content, model.priors)
+        set_by_disease = [GENERATION_TIME] if model.disease else []
+        priors = {name: value for name, value in model.priors.items() if name not in set_by_disease}
+        write_assumptions(draft, model.content, priors)
 
     draft.table("forecast")
     draft.set("days", f"{_forecast_length(survey, model.content):g}")
@@ -128,7 +138,8 @@ def _write_reading_keys(draft: Draft, survey: Survey, data_file: str) -> None:
             incomplete = max(_INCOMPLETE_DAYS, incomplete)
         row = "a group of cases" if "weight" in survey.keys else "one case"
         draft.propose("count", "true", survey.unanswered, f"the file is a line list: each row is {row}")
-        draft.set("incomplete", f"{incomplete:g}", "leave out the last days, whose cases are still being reported")
+        if "report_time" not in survey.keys:
+            draft.set("incomplete", f"{incomplete:g}", "leave out the last days, whose cases are still being reported")
 
 
 def _write_where(draft: Draft, survey: Survey) -> None:

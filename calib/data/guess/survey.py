@@ -90,12 +90,13 @@ def survey_file(
     outcome = _guess_outcome(name, path)
 
     if kind is None:
-        is_incidence = data.count or data.rolling or data.rolling_mean
+        is_incidence = data.count or data.report_time or data.rolling or data.rolling_mean
         kind = "new" if is_incidence else choose_kind(series, name or path.stem, questions)
-    may_be_rolling = kind == "new" and not (data.count or data.rolling or data.rolling_mean)
+    may_be_rolling = kind == "new" and not (data.count or data.report_time or data.rolling or data.rolling_mean)
     if may_be_rolling and (rolling := choose_rolling(series, name, questions)):
         keys[rolling.key] = rolling.days
-    if data.version and not data.count and column and table.find(column) is not None:
+    is_nowcast = kind == "new" and series.triangle is not None and are_counts(series)
+    if data.version and not (data.count or is_nowcast) and column and table.find(column) is not None:
         values = entries.numbers(table.find(column), data)
         if days := dating.incomplete_days(entries, values, parts_of(entries, data, origin), data):
             keys["incomplete"] = int(days) if days.is_integer() else days
@@ -198,8 +199,10 @@ def _find_series(table: Table, keys: dict[str, Any], column: str | None, origin:
             layout = Layout(time=[time])
             columns = Columns(choose(table, layout, given, origin), given)
     keys["time"] = [table.headers[index] for index in layout.time]
-    if release is not None and not given.version:
-        _choose_version(table.headers[release], keys, questions)
+    if release is not None and not (given.version or given.report_time):
+        _choose_version(table.headers[release], keys, questions, adds_up=rows.adds_up(columns, release, given))
+    elif form is not Form.COUNT and not (given.version or given.report_time):
+        dating.choose_report_time(table, layout, dates, keys, validate(Data, keys, origin), questions)
 
     if form is not Form.COUNT:
         if form is Form.GROUP_OF_CASES and not given.weight:
@@ -234,18 +237,18 @@ def _dates_releases(columns: Columns, dates: list[dating.DateColumn], keys: Data
     return rows.find_release(by_next, dates, keys) == dates[0].column
 
 
-def _choose_version(header: str, keys: dict[str, Any], questions: Questions) -> None:
-    """Set `version` in `keys`, or `sum_over` if the user says that each date of report adds to the earlier ones."""
-    key = "version"
-    if not names_release(header) and not mentions(header, headers.REPORT):
-        options = [
-            Option("version", "each replaces the earlier ones"),
-            Option("sum_over", "each adds to them", f"sum_over = {toml_value(header)}"),
-        ]
-        key = questions.decide(
-            "version", f"A date has a count for each {quoted(header)}. How are they related?", options
-        )
-    keys[key] = header if key == "version" else [*keys.get("sum_over", ()), header]
+def _choose_version(header: str, keys: dict[str, Any], questions: Questions, *, adds_up: bool) -> None:
+    """Set `version` in `keys`, or `report_time` if each date of report adds to the earlier ones."""
+    options = [
+        Option("version", "each replaces the earlier ones", f"version = {toml_value(header)}"),
+        Option("report_time", "each adds to them", f"report_time = {toml_value(header)}"),
+    ]
+    if adds_up:
+        options.reverse()
+    key = options[0].value
+    if not mentions(header, headers.REPORT) and (adds_up or not names_release(header)):
+        key = questions.decide(key, f"A date has a count for each {quoted(header)}. How are they related?", options)
+    keys[key] = header
 
 
 def _find_in_wide_table(

@@ -30,6 +30,7 @@ from calib.data.read.repeats import resolve_repeats
 from calib.data.read.sparse import calendar_of, is_sparse
 from calib.data.read.spelling import plain, words
 from calib.data.read.totals import note_dominant_part
+from calib.data.read.triangle import Triangle
 from calib.data.read.versions import current_entries
 from calib.errors import InputError, quoted
 
@@ -44,21 +45,25 @@ class Column(NamedTuple):
     notes: list[str]
     bounds: Bounds | None = None
     """Of the censored values, if there are any."""
+    triangle: Triangle | None = None
 
     def since(self, start: float) -> "Column":
         """Return the column without its times before `start`."""
         keep = self.times >= start
-        return Column(self.times[keep], self.values[keep], self.notes, self.bounds and self.bounds.select(keep))
+        return Column(
+            self.times[keep], self.values[keep], self.notes, self.bounds and self.bounds.select(keep), self.triangle
+        )
 
 
-def count_rows(entries: Entries, origin: str, weights: np.ndarray) -> Column:
+def count_rows(entries: Entries, origin: str, weights: np.ndarray, step: float | None = None) -> Column:
     """Count the rows of a line list at each time.
 
     The counts run from the first to the last time in the whole table, and a time with no row has a count of 0.
+    They are `step` apart, or by default one of the times' own units.
     """
     first = entries.first_time
     last = entries.last_time
-    step = DAYS_IN_UNIT.get(entries.unit, 1)
+    step = step or DAYS_IN_UNIT.get(entries.unit, 1)
     if ((entries.times - first) % step).any():
         raise InputError(f"{origin}: rows can be counted only by date, week, month or whole number. Check time.")
     if (last - first) / step > 10 * limits.TIME_STEPS:

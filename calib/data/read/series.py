@@ -18,6 +18,7 @@ from calib.config.sources import Source
 from calib.data.read.censoring import Bounds, Values, between_extremes
 from calib.data.read.combine import Column
 from calib.data.read.source_file import SourceFile, describe_times
+from calib.data.read.triangle import Triangle
 from calib.errors import InputError, quoted, suggest
 from calib.expressions.evaluate import evaluate
 from calib.expressions.expression import Date, Expression, Name, names, walk
@@ -53,6 +54,8 @@ class Series:
     """Of the censored values, if there are any."""
     time_header: str = ""
     """The header of the time column, which may name the unit of times that are numbers."""
+    triangle: Triangle | None = None
+    """How the latest values stood at earlier times, if the file shows that."""
 
     @property
     def censored(self) -> Bool[np.ndarray, " row"]:
@@ -156,7 +159,18 @@ def read_series(source: Source, trials: str | None = None) -> Series:
         terms={} if isinstance(expression, Name) else {name: joined[name].values for name in names(expression)},
         notes=tuple(dict.fromkeys(notes)),
         bounds=bounds,
+        triangle=_triangle(expression, columns),
     )
+
+
+def _triangle(expression: Expression, columns: Mapping[str, Column]) -> Triangle | None:
+    """Evaluate an expression on its columns as they stood at each release, if they all have the same releases."""
+    triangles = {name: triangle for name in names(expression) if (triangle := columns[name].triangle)}
+    shapes = {(triangle.counts.shape, triangle.times[-1], triangle.latest) for triangle in triangles.values()}
+    if len(triangles) < len(names(expression)) or len(shapes) != 1:
+        return None
+    counts = evaluate(expression, {name: triangle.counts for name, triangle in triangles.items()})
+    return next(iter(triangles.values()))._replace(counts=counts)
 
 
 def _evaluate_bounds(

@@ -18,12 +18,13 @@ from calib.data.read.line_list import count_cases
 from calib.data.read.opening import read_table
 from calib.data.read.parts import Reading
 from calib.data.read.renamed import note_other_spellings
+from calib.data.read.report_times import ReportTimes, add_reports, read_report_times, reported_by, triangle_of
 from calib.data.read.roles import describes_a_case, names_count
 from calib.data.read.spelling import fold, words
 from calib.data.read.stray_dates import without_stray_dates
 from calib.data.read.stray_releases import without_stray_releases
 from calib.data.read.table import placeholder_header
-from calib.data.read.versions import released_by
+from calib.data.read.versions import released_by, triangle_of_releases
 from calib.errors import InputError, listing, quoted
 from calib.model.clock import axis_position, format_date
 
@@ -79,6 +80,9 @@ class SourceFile:
         self.notes = self.notes + entries.notes  # A new list, as a cached table shares the old one.
         self.notes += note_other_spellings(self.table, keys, origin)
 
+        reports = None
+        if keys.report_time:
+            entries, reports = self._with_report_times(entries)
         entries = self._drop_not_yet_known(entries)
         start = -np.inf if keys.first is None else axis_position(keys.first, self.dated, f"{origin} from")
         if entries.times.max() < start:
@@ -86,7 +90,10 @@ class SourceFile:
 
         if keys.count:
             counts = count_cases(entries, self._reading)
-            return dict.fromkeys(origins, counts.since(start))
+            return dict.fromkeys(origins, self._with_triangle(counts, entries, None, reports).since(start))
+        if reports:
+            added = {name: add_reports(entries, value_columns[name], reports, self._reading) for name in origins}
+            return {name: column.since(start) for name, column in added.items()}
 
         entries = entries.subset(entries.times >= start)
         columns = {}
@@ -95,8 +102,32 @@ class SourceFile:
                 named_entries = self._entries_labelled(entries, name, name_origin, is_only_name=len(origins) == 1)
             else:
                 named_entries = entries
-            columns[name] = combine(named_entries, value_columns.get(name), self._reading, start)
+            column = combine(named_entries, value_columns.get(name), self._reading, start)
+            columns[name] = self._with_triangle(column, named_entries, value_columns.get(name), None)
         return columns
+
+    def _with_report_times(self, entries: Entries) -> tuple[Entries, ReportTimes]:
+        """Read when each entry became known, and drop those that were not by the source's `known_until`."""
+        reports = read_report_times(entries, self._reading)
+        self.notes += reports.notes
+        if np.isfinite(self.source.known_until):
+            return reported_by(entries, reports, self.source.known_until, self._reading)
+        return entries, reports
+
+    def _with_triangle(
+        self, column: Column, entries: Entries, index: int | None, reports: ReportTimes | None
+    ) -> Column:
+        """Add to a column how its values stood earlier, if the file shows that. `index` is that of their cells."""
+        keys = self.source.keys
+        if not (keys.version or reports) or not keys.nowcast or self.source.kind not in (None, "new"):
+            return column
+        if keys.count and keys.weight:
+            index = self.table.index(keys.weight, f"{self.source.origin} weight")
+        values = np.ones(len(entries.rows)) if keys.count and not keys.weight else entries.numbers(index, keys)
+        if reports:
+            return column._replace(triangle=triangle_of(column, entries, reports, np.nan_to_num(values)))
+        summed = [self.table.index(header, f"{self.source.origin} sum_over") for header in keys.sum_over]
+        return column._replace(triangle=triangle_of_releases(column.times, entries, values, summed, self._reading))
 
     def nothing_left_message(self, times: np.ndarray) -> str:
         """Say that no value is left to use, and what range of `times` the chosen rows cover."""
@@ -136,7 +167,8 @@ class SourceFile:
         keys = self.source.keys
         others = self.layout.others(table)
         label_columns = {
-            table.find(header) for header in (*keys.where, *keys.exclude, *keys.sum_over, keys.version or "")
+            table.find(header)
+            for header in (*keys.where, *keys.exclude, *keys.sum_over, keys.version or keys.report_time or "")
         }
         numeric = [index for index in others if index not in label_columns and self._could_hold_values(index)]
         if len(numeric) == 1:

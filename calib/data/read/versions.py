@@ -16,11 +16,14 @@ from calib.config.toml_text import toml_value
 from calib.data.read.layout import Entries
 from calib.data.read.parts import ByEntry, Groups, Parts, Reading, labels_in, telling_apart
 from calib.data.read.releases import History, release_column
+from calib.data.read.roles import names_delay
 from calib.data.read.times import Times
+from calib.data.read.triangle import Triangle, from_releases
 from calib.errors import InputError, quoted
 
 _MOST_DROPPED = 0.2
 """A line list whose latest release begins after more than this share of all rows is a moving window."""
+_PART_OF_DAY = 0.01
 
 
 class Current(NamedTuple):
@@ -104,6 +107,28 @@ def current_entries(entries: Entries, values: ByEntry, summed_columns: list[int]
         return Current(keep & ~is_lacking, [*notes, note])
     note = f"{lacking}. The releases seem to list only changes, so these still stand: {when}."
     return Current(keep, [*notes, note])
+
+
+def triangle_of_releases(
+    times: np.ndarray, entries: Entries, values: ByEntry, summed_columns: list[int], reading: Reading
+) -> Triangle | None:
+    """Return how the counts at `times` stood at each release, or None if the releases are not on the times' axis."""
+    releases = read_releases(entries, reading)
+    if (releases.unit == "numbers") != (entries.unit == "numbers") or names_delay(reading.keys.version or ""):
+        return None
+    own = releases.values[entries.rows]
+    parts = _strata(entries, own, summed_columns, reading)
+    rows = pd.DataFrame({"time": entries.times, "part": parts, "release": own, "value": values}).dropna()
+    is_list = reading.keys.count and not reading.keys.weight
+    if reading.keys.repeats != "sum" and not reading.keys.count:
+        rows = rows.drop_duplicates(["time", "part", "release"], keep="last")
+    if not rows.time.isin(times[-2:]).any():
+        return None
+    latest = rows.release.max() if releases.unit == "numbers" else np.floor(rows.release.max())
+    if releases.unit != "numbers":
+        # Releases of one day keep their order, and all count as out by its end.
+        rows = rows.assign(release=np.floor(rows.release) + (rows.release % 1) * _PART_OF_DAY)
+    return from_releases(times, rows, float(latest), is_list=is_list)
 
 
 def _strata(entries: Entries, releases: ByEntry, summed_columns: list[int], reading: Reading) -> Groups:

@@ -4,7 +4,7 @@ import copy
 import itertools
 import re
 from collections.abc import Iterable, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from calib import limits
 from calib.errors import InputError
 from calib.expressions import parser
 from calib.expressions.expression import TIME
-from calib.model.builder.arrays import Array, as_array, broadcast_shape
+from calib.model.builder.arrays import Array, as_array, broadcast_shape, elementwise
 from calib.model.builder.axes import Dimension
 from calib.model.builder.tables import ModelTables
 from calib.model.builder.terms import Term
@@ -21,6 +21,14 @@ Formula = Any
 """A number, a date, an array of numbers, or anything computed from a model's quantities."""
 Setting = Any
 """A formula, or text as in a model file, such as a prior. An array takes one for all its elements, or a list."""
+
+
+class Delay(NamedTuple):
+    """A delay's name, with its mean and standard deviation for use in formulas."""
+
+    name: str
+    mean: Array
+    sd: Array
 
 
 class Model:
@@ -111,6 +119,31 @@ class Model:
         other_keys = self._tables.file_value(keys)
         return self._tables.declare("schedules", name, dimensions, {}, lists, about=about, **other_keys)
 
+    def delay(self, name: str, *, about: str = "", **keys: Any) -> Delay:
+        """Declare the distribution of a delay, for `convolve` or for a series' `delay`.
+
+        `keys` are those of an entry of `[delays]` in a model file, such as `mean` and `sd`, or `pmf`. Without them,
+        every run must give the distribution.
+        """
+        if name in self._tables.entries["delays"]:
+            raise InputError(f'the model has a delay "{name}" already. Choose another name.')
+        self._tables.entries["delays"][name] = self._tables.file_value(keys) | ({"about": about} if about else {})
+        return Delay(name, mean=as_array(Term(f"{name}_mean")), sd=as_array(Term(f"{name}_sd")))
+
+    def convolve(self, value: Formula, delay: Delay, before: Formula = None) -> Array:
+        """Return the sum of the values on each day so far, weighted by a delay. The model must be a recurrence.
+
+        `before` gives the values before the start, in terms of `model.t` and the parameters. By default they are 0.
+        """
+        if not isinstance(delay, Delay):
+            raise InputError(f"convolve: {delay!r:.60} is not a delay. Pass what model.delay(...) returns.")
+        history = () if before is None else (before,)
+        return elementwise("convolve", value, as_array(Term(delay.name)), *history)
+
+    def forward(self, name: str, *dimensions: Dimension) -> Array:
+        """Refer to a quantity that is declared later, such as a flow whose rate convolves its own past."""
+        return self._tables.reference(name, dimensions)
+
     def state(self, name: str, *dimensions: Dimension, initial: Formula = 0, about: str = "") -> Array:
         """Declare a compartment, or an array of compartments over `dimensions`, with its `initial` value."""
         return self._tables.declare("states", name, dimensions, {"value": as_array(initial)}, about=about)
@@ -174,6 +207,8 @@ class Model:
                 self.flow(measured_name, rate=total, about=about)
             else:
                 self.output(measured_name, total, about=about)
+        if isinstance(keys.get("delay"), Delay):
+            keys["delay"] = keys["delay"].name
         self._tables.entries["observe"][name] = {"of": measured_name, **self._tables.file_value(keys)}
 
     def coordinate(self, parameter: Array, combination: Formula) -> None:

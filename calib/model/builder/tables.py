@@ -15,7 +15,7 @@ from calib.model.builder.arrays import Array
 from calib.model.builder.axes import Dimension, Operand, axes_of, broadcast_axes, describe_shape
 from calib.model.builder.terms import Term, as_term
 
-_TABLES = ("parameters", "schedules", "states", "flows", "outputs", "observe", "coordinates", "arrays")
+_TABLES = ("parameters", "delays", "schedules", "states", "flows", "outputs", "observe", "coordinates", "arrays")
 
 
 class ModelTables:
@@ -65,6 +65,11 @@ class ModelTables:
         self.declared |= {name, *element_names}
 
         terms = [Term(element, flows=(element,) if table == "flows" else ()) for element in element_names]
+        return Array(np.array(terms, object).reshape(_shape(dimensions)), tuple(dimensions), Term(name))
+
+    def reference(self, name: str, dimensions: Sequence[Dimension]) -> Array:
+        """Return a quantity that has not been declared yet, for use in formulas."""
+        terms = [Term(element) for element in self._element_names(name, dimensions)]
         return Array(np.array(terms, object).reshape(_shape(dimensions)), tuple(dimensions), Term(name))
 
     def file_value(self, value: Any) -> Any:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from calib.checks.findings import HIGH_PARETO_K
 from calib.model.baseline import BASELINE
 from calib.report import formatting
-from calib.report.observations import CENSORED, bounds_text, observations_of, uses
+from calib.report.observations import CENSORED, SO_FAR, bounds_text, observations_of, unfinished_nowcast, uses
 from calib.report.plots.axes import COLOURS, RED, SHORT_HEIGHT, LineStyle, new_axes, x_positions
 from calib.report.plots.layers import draw_band, finish
 from calib.report.plots.observations import draw_observations, values_in_view
@@ -30,6 +30,7 @@ class _View(NamedTuple):
     label: str
     is_total: bool = False
     """Whether it shows a cumulative count, not incidence or prevalence."""
+    nowcast: pd.DataFrame | None = None
 
 
 def forecast_plots(result: Result) -> Iterator[Plot]:
@@ -50,7 +51,11 @@ def _views(result: Result, name: str) -> list[_View]:
     is_cumulative = series["kind"] == "cumulative"
     incidence = _baseline_rows(result.increments, name) if is_cumulative else rows
     by_period = observations_of(result, name, increments=is_cumulative, until=rows.time.max())
-    views = [_View(incidence, by_period, f"{label} per {_period_name(result, incidence)}")]
+    nowcast = unfinished_nowcast(result, name)
+    if len(nowcast):
+        is_growing = (by_period.time >= nowcast.time.min()) & by_period.reason.isna()
+        by_period = by_period.assign(reason=by_period.reason.astype(object).mask(is_growing, SO_FAR))
+    views = [_View(incidence, by_period, f"{label} per {_period_name(result, incidence)}", nowcast=nowcast)]
     if is_cumulative and result.record["job"] != "check":
         views.append(_View(rows, as_read, f"{label}, cumulative", is_total=True))
     return views
@@ -88,6 +93,8 @@ def _forecast_plot(result: Result, name: str, view: _View) -> Plot:
         f"{formatting.capital(view.label)}: the observations, "
         f"and the {distribution} predictive distribution, which includes observation error."
     )
+    if view.nowcast is not None and len(view.nowcast):
+        caption += " The nowcast is what each count will come to, once its late reports are in."
     if view.is_total:
         caption += " The forecast continues from the last total that was fitted."
     elif result.record["series"][name]["autocorrelated"] and not priors_only:
@@ -107,6 +114,8 @@ def _draw_view(result: Result, view: _View, scale: str) -> Figure:
     figure, axes = new_axes(result.record["title"], view.label)
     draw_observations(axes, view.observations, result.clock)
     draw_band(axes, view.rows, result.clock, LineStyle(COLOURS[0]), "median", alone=True)
+    if view.nowcast is not None and len(view.nowcast):
+        draw_band(axes, view.nowcast, result.clock, LineStyle(COLOURS[1]), "nowcast", alone=False)
     finish(axes, result, [view.rows], values_in_view(view.observations), scale)
     return figure
 

@@ -18,6 +18,7 @@ from calib.results.result import Result
 INNER_BAND = "50% band"
 OUTER_BAND = "95% band"
 FORECAST = "forecast"
+PARTIAL = "partial data"
 
 _MAX_LABELLED_CHANGES = 12
 _LABEL_NEIGHBOURHOOD = 30
@@ -75,6 +76,14 @@ def mark_times(axes: Axes, result: Result, table: pd.DataFrame) -> None:
             when = brief_time(clock.first_day(time), time)
             label = f"{change['label']}, {when}" if change["label"] else when
             _label_change(axes, x, plain(label), _medians_near(table, time))
+
+
+def mark_partial(axes: Axes, result: Result, after: float) -> None:
+    """Hatch the days from `after` to the end of the data."""
+    last_fitted = result.record["last_fitted"]
+    if last_fitted is not None and after < last_fitted:
+        left, right = x_positions([after, last_fitted], result.clock)
+        axes.axvspan(left, right, fill=False, hatch="////", edgecolor="#cccccc", zorder=0, linewidth=0, label=PARTIAL)
 
 
 def _medians_near(table: pd.DataFrame, time: float) -> np.ndarray:

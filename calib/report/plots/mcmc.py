@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from calib.model.reporting import WEEKDAYS
-from calib.report.estimates import series_of_weekday_contrast
+from calib.report.estimates import is_internal, series_of_weekday_contrast
 from calib.report.plots.axes import COLOURS, GREY, LIGHT_GREY, RED, TEXT_LEFT, shortened
 from calib.report.plots.densities import density_curve, suits_log_scale
 from calib.report.plots.panels import CHARACTERS_PER_INCH, LABEL_FONT_SIZE, Grid
@@ -64,9 +64,9 @@ def _with_weekday_effects(result: Result, estimated: list[str]) -> list[str]:
     series_with_effects = []
     for name in estimated:
         series = series_of_weekday_contrast(result, name)
-        if not series:
+        if not is_internal(result, name):
             names.append(name)
-        elif series not in series_with_effects:
+        elif series and series not in series_with_effects:
             series_with_effects.append(series)
     for series in series_with_effects:
         names += [f"{series}_{day}" for day in WEEKDAYS]

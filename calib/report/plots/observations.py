@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from calib.model.clock import Clock
-from calib.report.observations import CENSORED, HELD_OUT, INCOMPLETE, LEFT_OUT, OBSERVED, uses
+from calib.report.observations import CENSORED, HELD_OUT, INCOMPLETE, LEFT_OUT, OBSERVED, SO_FAR, uses
 from calib.report.plots.axes import GREY, x_positions
 
 BELOW = "below the axis"
@@ -41,6 +41,7 @@ _STYLES = {
     HELD_OUT: _Style("o", "black", fill="white"),
     LEFT_OUT: _Style("x", _PURPLE, fill=_PURPLE, edge_width=1.2, relative_size=1.25),
     INCOMPLETE: _Style("D", GREY, fill="#bbbbbb"),
+    SO_FAR: _Style("s", GREY, fill=GREY, relative_size=0.85),
 }
 
 

@@ -1,6 +1,8 @@
 """Choose a report's plots over time: forecasts, the run's own plots, latent quantities, scenarios and residuals."""
 
+import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,12 +11,14 @@ from calib.report import arrays, formatting, words
 from calib.report.plots.forecasts import forecast_plots, residual_plots
 from calib.report.plots.saving import Plot
 from calib.report.plots.trajectories import PlotRequest, describe_variable, trajectory_plot
+from calib.report.situation import last_time_seen
 from calib.results.result import Result
 
 _MAX_STATE_PLOTS = 8
 _MAX_SCHEDULE_PLOTS = 6
 _MAX_SCENARIO_PLOTS = 6
 _EPIDEMIC_THRESHOLD = 1
+_INFECTIONS = "infection"
 
 
 def over_time(result: Result) -> Iterator[Plot]:
@@ -50,9 +54,18 @@ def _latent_requests(result: Result) -> list[PlotRequest]:
     medians = baseline.groupby("variable", sort=False)["q0.5"]
     varying = [str(name) for name, values in medians if values.nunique() > 1]
     schedules = [name for name in varying if quantities[name]["role"] == "schedule"]
+    reproduction_numbers = words.reproduction_numbers(result)
+    transmission = _compact_requests(result, "reproduction", reproduction_numbers, threshold=_EPIDEMIC_THRESHOLD)
+    time_seen = last_time_seen(result)
+    if time_seen is not None:
+        infections = _compact_requests(result, "flow", [name for name in varying if name == _INFECTIONS])
+        transmission = [
+            replace(request, section="situation", compact=False, partial_after=math.ceil(time_seen))
+            for request in (*infections, *transmission)
+        ]
     return [
         *_compact_requests(result, "state", _states(result))[:_MAX_STATE_PLOTS],
-        *_compact_requests(result, "reproduction", words.reproduction_numbers(result), threshold=_EPIDEMIC_THRESHOLD),
+        *transmission,
         *_compact_requests(result, "schedule", schedules)[:_MAX_SCHEDULE_PLOTS],
     ]
 

@@ -11,7 +11,7 @@ from calib.model.baseline import BASELINE
 from calib.report import arrays
 from calib.report.plots.axes import COLOURS, DASHES, SHORT_HEIGHT, LineStyle, line_style, new_axes
 from calib.report.plots.forecasts import describe_median
-from calib.report.plots.layers import draw_band, finish
+from calib.report.plots.layers import draw_band, finish, mark_partial
 from calib.report.plots.multiples import MAX_PANELS, MAX_SCENARIOS, small_multiples
 from calib.report.plots.observations import draw_observations, values_in_view
 from calib.report.plots.saving import Plot
@@ -46,6 +46,8 @@ class PlotRequest:
     """A compact plot is shorter, and has a legend only if it shows several variables."""
     threshold: float | None = None
     """A value to mark with a horizontal line."""
+    partial_after: float | None = None
+    """The time after which the data so far show only some of what happened."""
 
 
 def trajectory_plot(result: Result, request: PlotRequest) -> Iterator[Plot]:
@@ -162,6 +164,8 @@ def _as_lines(
     if request.threshold is not None:
         axes.axhline(request.threshold, color="black", linewidth=0.8)
         keep_in_view = pd.Series([request.threshold])
+    if request.partial_after is not None:
+        mark_partial(axes, result, request.partial_after)
     finish(axes, result, drawn_rows, keep_in_view, request.scale, legend=not request.compact or len(variables) > 1)
 
     caption = _caption_of_lines(result.record, request, scenarios)
@@ -174,6 +178,10 @@ def _caption_of_lines(record: RunRecord, request: PlotRequest, scenarios: list[s
     if any(quantity["estimated"] for quantity in record["quantities"].values()):
         bands = "Median, with 50% and 95% bands" if line_count == 1 else "Medians with 95% bands"
         caption += f" {bands}, without observation error."
+    if request.partial_after is not None:
+        caption += " By date of infection."
+        if request.partial_after < (record["last_fitted"] or 0):
+            caption += " In the hatched days, most of those infected are not in the data yet."
     scenario = _sole_scenario(scenarios)
     if scenario:
         caption += f" Scenario {scenario}."

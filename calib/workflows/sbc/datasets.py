@@ -12,7 +12,7 @@ from calib.data.clean.observations import Observations
 from calib.data.read.censoring import Bounds
 from calib.dynamics.solve import Solver
 from calib.errors import InputError
-from calib.forecast.predictive import forecast
+from calib.forecast.predictive import reported_so_far
 from calib.forecast.simulate import simulate
 from calib.model.baseline import BASELINE
 from calib.model.system import Draws
@@ -73,7 +73,7 @@ def _simulate_batch(study: Study, drawn_before: int) -> tuple[Draws, list[Series
     batch = []
     for index, series in enumerate(study.observed):
         series_seed = stream_seed(seed, Stream.SBC_DATA, drawn_before, index)
-        batch.append(forecast(_as_unobserved(series), outcome, outcome, _BATCH_SIZE, series_seed).by_period)
+        batch.append(reported_so_far(_as_unobserved(series), outcome, _BATCH_SIZE, series_seed))
     return truths, batch
 
 
