@@ -43,12 +43,11 @@ def simulate(seed: int) -> Outbreak:
     reproduction = _reproduction_numbers(shape, rng)
 
     weights = np.append(0, Gamma(generation_time.mean - 1, generation_time.sd).by_day(rng))
-    history = len(weights)
-    by_day = np.concatenate([np.full(_LEAD_IN, reproduction[0]), reproduction])
-    expected = _infections(by_day, weights, 1.0, None)
-    # The outbreak is scaled so that its quietest day has at least a few cases.
-    scale = 10 ** rng.uniform(0.7, 2) / expected[history + _LEAD_IN :].min()
-    infections = _infections(by_day, weights, scale, rng)
+    earlier = _infections(np.ones(len(weights)), np.full(_LEAD_IN, reproduction[0]), weights, None)
+    expected = _infections(earlier, reproduction, weights, None)
+    # The outbreak is scaled so that its quietest day has 10 to 200 infections.
+    scale = 10 ** rng.uniform(1, 2.3) / expected[-DAYS:].min()
+    infections = _infections(scale * earlier, reproduction, weights, rng)
 
     onsets = np.convolve(infections, incubation.by_day(rng))[: len(infections)][-DAYS:]
     weekday = np.exp(rng.normal(0, 0.1, 7) + np.array([0, 0, 0, 0, 0, -1, -1]) * rng.uniform(0.1, 0.7))
@@ -72,10 +71,10 @@ def _reproduction_numbers(shape: str, rng: np.random.Generator) -> np.ndarray:
 
 
 def _infections(
-    reproduction: np.ndarray, weights: np.ndarray, first: float, rng: np.random.Generator | None
+    earlier: np.ndarray, reproduction: np.ndarray, weights: np.ndarray, rng: np.random.Generator | None
 ) -> np.ndarray:
-    """Run the renewal equation from a constant history. With no `rng`, return its expected values."""
-    infections = [first] * len(weights)
+    """Continue the `earlier` infections by the renewal equation. With no `rng`, take its expected values."""
+    infections = list(earlier)
     for number in reproduction:
         mean = number * np.dot(infections[: -len(weights) : -1], weights[1:])
         infections.append(rng.poisson(mean) if rng else mean)

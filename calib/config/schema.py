@@ -81,6 +81,7 @@ class Walk(Table):
     scale: Literal["log", "logit"] | None = None
     trend: float = Field(default=0.0, ge=0, le=1)
     reversion: float = Field(default=0.0, ge=0, le=1)
+    reversion_ahead: Annotated[float, Field(ge=0, le=1)] | None = None
     towards: Value | None = None
     df: Annotated[float, Field(gt=2, allow_inf_nan=False)] | None = None
 

@@ -46,12 +46,12 @@ class Convolutions:
         return [self._from_history(convolution, t0) for convolution in self._all]
 
     def after_step(self, pending: list[Pending], rates: Blocks, length: Array) -> list[Pending]:
-        """Move on by a day, with the flows' `rates` on that day. A step of length 0 changes nothing."""
+        """Move on by a day, with the flows' `rates` on that day. In the padding, `length` is 0 and nothing enters."""
         advanced = []
         for convolution, so_far in zip(self._all, pending, strict=True):
             block, index = _place(convolution.flow, self._layout.flows)
             entering = jnp.ravel(rates[block])[index]
-            advanced.append(jnp.where(length > 0, _next_day(so_far, entering, convolution.probabilities), so_far))
+            advanced.append(_next_day(so_far, length * entering, convolution.probabilities))
         return advanced
 
     def placed_in(self, states: Blocks, pending: list[Pending]) -> Blocks:

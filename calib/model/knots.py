@@ -35,6 +35,12 @@ class Knots:
         """The degrees of freedom of the steps' Student's t distribution."""
         return self.walk.df or NORMAL_DF
 
+    @property
+    def _persistence(self) -> Float[np.ndarray, " step"]:
+        """The proportion of its distance from `towards` that the walk keeps in each step."""
+        ahead = self.walk.reversion if self.walk.reversion_ahead is None else self.walk.reversion_ahead
+        return 1 - np.where(np.arange(len(self.times) - 1) < self.fitted, self.walk.reversion, ahead)
+
     def draw(self, steps: int, count: int, rng: np.random.Generator) -> Float[np.ndarray, "draw step"]:
         """Draw `count` sequences of standardised steps.
 
@@ -49,17 +55,21 @@ class Knots:
 
         at_knots = np.zeros((len(self.times), len(durations)))
         increment = np.zeros(len(durations))  # What each step contributes to the move from one knot to the next.
+        persistence = self._persistence
         for step, duration in enumerate(durations):
             increment = self.walk.trend * increment
             increment[step] = math.sqrt(duration)
-            at_knots[step + 1] = (1 - self.walk.reversion) * at_knots[step] + increment
+            at_knots[step + 1] = persistence[step] * at_knots[step] + increment
 
         return np.column_stack([np.interp(times, self.times, column) for column in at_knots.T])
 
     def memory(self, times: Float[np.ndarray, " time"]) -> Float[np.ndarray, " time"]:
         """Return the proportion of the walk's initial distance from `towards` that remains at each of `times`."""
         elapsed_steps = (self.times - self.times[0]) / self.spacing
+        steps_ahead = np.maximum(np.arange(len(self.times)) - self.fitted, 0)
         at_knots = (1 - self.walk.reversion) ** elapsed_steps
+        if self.walk.reversion_ahead is not None:
+            at_knots = np.where(steps_ahead, at_knots[self.fitted] * self._persistence[-1] ** steps_ahead, at_knots)
         return np.interp(times, self.times, at_knots)
 
 

@@ -112,7 +112,7 @@ def _check_keys(name: str, walk: schema.Walk, origin: str, template: Symbol) -> 
             f"{origin} walk: {name} has no bounds, so it would walk on the linear scale, where no default step size "
             'makes sense. Give step = "halfnormal(...)", or scale = "log" or "logit".'
         )
-    if walk.towards is not None and not walk.reversion:
+    if walk.towards is not None and not (walk.reversion or walk.reversion_ahead):
         raise InputError(
             f"{origin} walk.towards: this needs reversion, the proportion of the distance that each step closes. "
             "Add walk.reversion, or remove walk.towards."

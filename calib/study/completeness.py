@@ -26,6 +26,7 @@ _FEWEST_RELEASES = 26
 """Only recent releases are learned from: those of that many days, or this many if that is more."""
 _DRAWS = 1000
 _LEAST_LOG_SHARE = -12
+_SETTLED = 0.05
 
 
 class Completeness(NamedTuple):
@@ -58,33 +59,53 @@ class LateReports(NamedTuple):
     note: str
 
 
-# BLAS's threads only spin on matrices this small.
-@threadpool_limits.wrap(limits=1, user_api="blas")
 def late_reports(series: Series, clock: Clock, times: np.ndarray) -> LateReports:
     """Estimate the completeness of a series' counts at each of the grid's `times`."""
     triangle = series.triangle
-    steps, calendar = _steps(triangle, dated=series.dated) if triangle else (None, None)
-    if triangle is None or steps is None or calendar is None or not len(steps.row):
+    by_age = _completeness_by_age(series)
+    if triangle is None or by_age is None:
         note = "the file does not show how a count changes as it ages, so the counts are taken as final."
         last_time = clock.time(series.times[~series.held_out][-1])
         return LateReports(Completeness.of_final_counts(len(times)), last_time, 0.0, note)
 
-    # These draws only summarise a normal distribution, so they do not depend on the run's seed.
-    by_age = _summarised(predict(steps, calendar, _DRAWS, np.random.default_rng(0)))
+    max_age = len(by_age.log_share) - 1
     interval = triangle.interval
     last_row = clock.time(triangle.times[-1])
     period_ends = last_row + interval * np.ceil((times - last_row) / interval - 1e-6)
     ages = triangle.ages(period_ends - clock.time(0.0))
-    on_grid = by_age.at(ages.clip(0, calendar.max_age))
+    on_grid = by_age.at(ages.clip(0, max_age))
 
     youngest = int(triangle.ages(series.times[~series.held_out][-1:])[0])
-    shares = np.exp(by_age.log_share[min(youngest, calendar.max_age) :])
+    shares = np.exp(by_age.log_share[min(youngest, max_age) :])
     note = (
         f"the latest count is estimated to be {shares[0]:.0%} complete. The counts are fitted as they stand, and "
         "nowcast.csv says what they will come to. To take them as final, set nowcast = false."
     )
     latest = max(last_row, clock.time(triangle.latest))
     return LateReports(on_grid, latest, float(np.argmax(shares >= 0.5) * interval), note)
+
+
+def last_settled_time(series: Series) -> float:
+    """Return the time up to which a series' counts are within 5% of their final values, on the data's axis."""
+    by_age = _completeness_by_age(series)
+    if series.triangle is None or by_age is None:
+        return np.inf
+    is_unsettled = np.abs(by_age.log_share) > _SETTLED
+    age = np.flatnonzero(is_unsettled).max(initial=-1)
+    return float(series.times[series.triangle.ages(series.times) > age].max(initial=-np.inf))
+
+
+# BLAS's threads only spin on matrices this small.
+@threadpool_limits.wrap(limits=1, user_api="blas")
+def _completeness_by_age(series: Series) -> Completeness | None:
+    """Return the completeness at each age up to that of a final count, or None if no count was ever seen to age."""
+    if series.triangle is None:
+        return None
+    steps, calendar = _steps(series.triangle, dated=series.dated)
+    if not len(steps.row):
+        return None
+    # These draws only summarise a normal distribution, so they do not depend on the run's seed.
+    return _summarised(predict(steps, calendar, _DRAWS, np.random.default_rng(0))).at(slice(calendar.max_age + 1))
 
 
 def _steps(triangle: Triangle, *, dated: bool) -> tuple[Steps, Calendar]:

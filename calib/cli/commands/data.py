@@ -40,6 +40,27 @@ def add_reading_arguments(parser: argparse.ArgumentParser, *, default_column: st
     add("--weight", metavar="C", help="with --count: the column that says how many cases each row stands for")
     add("--version", metavar="C", help="the column with the date of each row's release; the latest is read")
     add("--report-time", metavar="C", help="the column with the date on which each row became known; rows add up")
+    add_format_arguments(parser)
+    add("--censored", metavar="TEXT=RANGE", action="append", help="the values that a mark hides, such as '*=1-4'")
+    add("--rolling", metavar="N", type=int, help="each value is the sum of N days")
+    add("--rolling-mean", metavar="N", type=int, help="each value is the mean of N days")
+    add(
+        "--missing-parts",
+        metavar="RULE",
+        help="what to do if a part of a sum is missing: missing (so is the sum), zero, or last (use its last value)",
+    )
+    add(
+        "--repeats",
+        metavar="RULE",
+        help="what to do if rows give different values for one date: refuse, first, last or sum",
+    )
+    add("--negatives", metavar="RULE", help="keep: a negative part of a sum, such as -99, is a real value")
+    add("--dumps", metavar="RULE", help="keep: an outlying part of a sum, such as 9999, is a real value")
+
+
+def add_format_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options that say how a file is written."""
+    add = parser.add_argument
     add("--sheet", metavar="S", help="the sheet of a workbook, or the table of a JSON file")
 
     order = parser.add_mutually_exclusive_group()
@@ -57,21 +78,6 @@ def add_reading_arguments(parser: argparse.ArgumentParser, *, default_column: st
     add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", metavar="NAME", help="the file's text encoding, such as cp1250")
     add("--missing", metavar="TEXT", action="append", help="text that marks a missing value, such as -99")
-    add("--censored", metavar="TEXT=RANGE", action="append", help="the values that a mark hides, such as '*=1-4'")
-    add("--rolling", metavar="N", type=int, help="each value is the sum of N days")
-    add("--rolling-mean", metavar="N", type=int, help="each value is the mean of N days")
-    add(
-        "--missing-parts",
-        metavar="RULE",
-        help="what to do if a part of a sum is missing: missing (so is the sum), zero, or last (use its last value)",
-    )
-    add(
-        "--repeats",
-        metavar="RULE",
-        help="what to do if rows give different values for one date: refuse, first, last or sum",
-    )
-    add("--negatives", metavar="RULE", help="keep: a negative part of a sum, such as -99, is a real value")
-    add("--dumps", metavar="RULE", help="keep: an outlying part of a sum, such as 9999, is a real value")
 
 
 def given_keys(arguments: argparse.Namespace) -> dict[str, Any]:

@@ -43,7 +43,7 @@ def read_report_times(entries: Entries, reading: Reading) -> ReportTimes:
     if np.isnan(by_row[entries.rows]).all():
         raise InputError(f"{origin}: none of the chosen rows has a date under {header}.")
 
-    is_stray = by_row > _last_plausible(by_row)
+    is_stray = by_row > last_plausible(by_row)
     if is_stray.any():
         when = reading.describe_times(np.unique(by_row[is_stray]))
         notes.append(f"Under {header}, dates long after all the others were taken as mistyped and unknown: {when}.")
@@ -97,7 +97,8 @@ def _spacing(entries: Entries) -> float:
     return float(gaps.min()) if len(gaps) else 1.0
 
 
-def _last_plausible(by_row: np.ndarray) -> float:
+def last_plausible(by_row: np.ndarray) -> float:
+    """Return the last of these dates that is not long after all the others, or infinity if none is."""
     ordered = np.sort(by_row[~np.isnan(by_row)])
     last_few = ordered[-max(int(_MOST_STRAY * len(ordered)), 1) - 1 :]
     gaps = np.flatnonzero(np.diff(last_few) > _STRAY_GAP_DAYS)

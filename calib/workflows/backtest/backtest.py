@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Final, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from calib.study.observed import ObservedSeries
 from calib.study.padding import padding_for, with_padding
 from calib.study.study import Padding, Study
 from calib.workflows.backtest.dates import label_of
+from calib.workflows.backtest.nowcasts import nowcast_rows, summarise_nowcasts
 from calib.workflows.backtest.plan import Plan, Round, Target
 from calib.workflows.finished import SavedFits, fingerprint
 
@@ -74,6 +75,9 @@ class Backtest:
     reused: int
     """How many fits were taken from an earlier backtest."""
     seconds: float
+    nowcasts: pd.DataFrame = field(default_factory=pd.DataFrame)
+    nowcast_scores: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """As `forecasts` and `scores`, for the weeks up to each date. They are empty unless a series is nowcast."""
 
     @property
     def passed(self) -> bool:
@@ -88,11 +92,14 @@ def backtest(plan: Plan, executor: Executor, finished: SavedFits, progress: Prog
 
     fit_rows = []
     forecast_rows = []
+    past_rows = []
     for round_, summary in zip(plan.rounds, summaries, strict=True):
         labels = {"place": round_.place, "as_of": label_of(round_.date, plan.dated)}
         fit_rows.append({**summary, **labels, "notes": " ".join(round_.notes)})
         forecast_rows += [row | labels for row in _forecast_rows(plan, round_, summary)]
+        past_rows += [row | labels for row in nowcast_rows(plan, round_, summary, RUN_MODEL, BASELINE_MODEL)]
 
+    nowcasts = score(pd.DataFrame(past_rows, columns=_FORECAST_COLUMNS))
     forecasts = score(pd.DataFrame(forecast_rows, columns=_FORECAST_COLUMNS))
     return Backtest(
         plan=plan,
@@ -101,6 +108,8 @@ def backtest(plan: Plan, executor: Executor, finished: SavedFits, progress: Prog
         scores=_mean_scores(forecasts),
         reused=reused,
         seconds=time.perf_counter() - started_at,
+        nowcasts=nowcasts,
+        nowcast_scores=_mean_scores(nowcasts),
     )
 
 
@@ -185,7 +194,8 @@ def forecast_once(task: Task) -> FitSummary:
         name = series.model.name
         if name in task.targets:
             predictions = result.posterior["predictions"][name].to_numpy()[0]
-            quantiles[name] = _forecast_quantiles(task.study, series, predictions, task.targets[name])
+            nowcast = result.posterior["nowcast"][name].to_numpy()[0] if series.late_reports else None
+            quantiles[name] = _forecast_quantiles(task.study, series, predictions, nowcast, task.targets[name])
 
     record = result.record
     problems = [finding for finding in result.findings if finding["severity"] in ("fail", "implausible")]
@@ -197,11 +207,16 @@ def forecast_once(task: Task) -> FitSummary:
         "seed": str(record["seed"]),
         "problems": " ".join(f"{finding['code']}: {finding['message']}" for finding in problems),
         "quantiles": quantiles,
+        "nowcasts": summarise_nowcasts(task.study, result),
     }
 
 
 def _forecast_quantiles(
-    study: Study, series: ObservedSeries, predictions: Float[np.ndarray, "draw ahead"], target: Target
+    study: Study,
+    series: ObservedSeries,
+    predictions: Float[np.ndarray, "draw ahead"],
+    nowcast: Float[np.ndarray, "draw past"] | None,
+    target: Target,
 ) -> list[list[float]]:
     """Aggregate a series' predictions into the target's spans, and return the quantiles at each horizon."""
     # Imported here, because only a worker needs JAX.
@@ -212,6 +227,8 @@ def _forecast_quantiles(
     past_length = observations.last_accepted + 1
     padded = np.pad(predictions, ((0, 0), (past_length, 0)), constant_values=np.nan)
     paths = with_observed_past(observations, series.model.kind, padded)
+    if nowcast is not None:
+        paths[:, : nowcast.shape[1]] = nowcast
 
     ends = study.clock.time(target.ends)
     spans = span_paths(series.model, observations, paths, ends, target.length)

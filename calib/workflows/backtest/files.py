@@ -67,6 +67,8 @@ def files(backtest: Backtest) -> dict[str, bytes]:
         most_places=MAX_PLACES_DRAWN,
     )
     tables = {f"{name}.csv": _as_csv(getattr(backtest, name)) for name in BACKTEST_TABLES}
+    if len(backtest.nowcasts):
+        tables |= {f"{name}.csv": _as_csv(getattr(backtest, name)) for name in ("nowcasts", "nowcast_scores")}
     return {**tables, REPORT: page.encode(), **figure_files(saved_plots)}
 
 

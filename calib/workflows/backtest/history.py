@@ -3,6 +3,7 @@
 A *span* is the period that one forecast covers: a week, or the interval between two observations.
 """
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from calib.errors import InputError
 from calib.model.observation_model import ObservationModel
 from calib.model.run import Run
 from calib.study.as_of import source_as_of
+from calib.study.completeness import last_settled_time
 
 _A_SUNDAY = 0.0
 """On the data's axis, where a date is its ordinal number."""
@@ -38,6 +40,8 @@ class History(NamedTuple):
     observations: Observations
     series: Series
     """As it was read."""
+    settled_until: float = math.inf
+    """Later counts are still being reported, so they are not known as outcomes."""
 
     @property
     def unit(self) -> str:
@@ -56,13 +60,15 @@ class History(NamedTuple):
         return SpanGrid(float(self.last_time), self.observations.interval)
 
     def complete_span_ends(self, any_end: float, length: float) -> Float[np.ndarray, " span"]:
-        """Return the ends of the spans that are over by the last accepted observation."""
-        return span_ends(any_end, length, self.observations.begin[0] - length / 2, self.last_time)
+        """Return the ends of the spans that are over by the last accepted observation, and whose counts are settled."""
+        last_time = min(self.last_time, self.settled_until)
+        return span_ends(any_end, length, self.observations.begin[0] - length / 2, last_time)
 
     def values(self, ends: np.ndarray, length: float) -> Float[np.ndarray, " span"]:
         """Return each span's observed incidence, or the prevalence at its end. It is NaN where that is unknown."""
         observations = self._observations_ending_on(ends[-1]) if len(ends) else self.observations
         is_past = np.arange(len(observations.end)) <= observations.last_accepted
+        is_past &= observations.end <= self.settled_until
         observed = np.where(is_past, as_observed(observations, self.model.kind), np.nan)
         return by_span(observations, self.model.kind, observed[None], ends, length)[0]
 
@@ -94,5 +100,7 @@ def read_histories(run: Run, date: float, vintages: Mapping[Path, Path], hashes:
         can_be_fitted = ~observations.held_out & ~observations.merged
         if not can_be_fitted.any():
             raise InputError(f"{model.source.origin}: no observation is left to fit. There are too few by this date.")
-        histories[model.name] = History(model, observations, series)
+        is_outcome = date == math.inf and model.reporting.completeness
+        settled_until = last_settled_time(series) if is_outcome else math.inf
+        histories[model.name] = History(model, observations, series, settled_until)
     return histories

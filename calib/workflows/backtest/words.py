@@ -198,6 +198,16 @@ def score_rows(backtest: Backtest, series: str) -> list[list[str]]:
     return run_rows + baseline_rows
 
 
+def nowcast_rows(backtest: Backtest, series: str) -> list[list[str]]:
+    """Return the rows of a series' table of nowcast scores, the latest week first. There are none without a nowcast."""
+    scores = backtest.nowcast_scores
+    if scores.empty:
+        return []
+    scores = scores[scores.place.isin(["", ALL_PLACES]) & (scores.model == RUN_MODEL) & (scores.series == series)]
+    rows = [[str(row.horizon).removeprefix("-"), *score_cells(row)] for row in scores.itertuples()]
+    return sorted(rows)
+
+
 def summary(backtest: Backtest, *, quiet: bool) -> list[str]:
     """Return the lines to print in the terminal. With `quiet`, they say only what went wrong."""
     sampling_lines = [_as_line(_sampling_statement(backtest)), *_indented(_problem_lines(backtest.fits))]
@@ -206,7 +216,10 @@ def summary(backtest: Backtest, *, quiet: bool) -> list[str]:
 
     lines = [f"Backtest: {backtest.plan.run.title}"]
     for series in overall(backtest).series.unique():
-        lines += ["", *_terminal_table(backtest, series)]
+        heading = f"{series}, {_step_noun(backtest.plan.step)}s ahead"
+        lines += ["", *_terminal_table(heading, score_rows(backtest, series))]
+        if rows := nowcast_rows(backtest, series):
+            lines += ["", *_terminal_table(f"{series} nowcast, weeks back", rows)]
     lines += ["", *map(_as_line, _guess_statements(backtest)), *sampling_lines]
     lines += [_as_line(statement) for statement in _series_statements(backtest)]
     lines += _indented(cautions(backtest))
@@ -222,10 +235,9 @@ def _problem_lines(fits: pd.DataFrame) -> list[str]:
     return [*lines[:_MAX_PROBLEMS_LISTED], f"fits.csv has {len(lines) - _MAX_PROBLEMS_LISTED} more."]
 
 
-def _terminal_table(backtest: Backtest, series: str) -> list[str]:
-    """Lay out a series' scores in right-aligned columns."""
-    header = [f"{series}, {_step_noun(backtest.plan.step)}s ahead", *HEADINGS]
-    rows = [row[:_TERMINAL_COLUMNS] for row in (header, *score_rows(backtest, series))]
+def _terminal_table(heading: str, scores: list[list[str]]) -> list[str]:
+    """Lay out rows of scores in right-aligned columns."""
+    rows = [row[:_TERMINAL_COLUMNS] for row in ([heading, *HEADINGS], *scores)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = []
     for row in rows:
