@@ -6,10 +6,11 @@ import pytest
 from scipy import integrate, stats
 
 from calib import InputError
+from calib.dynamics.delays import delay_probabilities
 from calib.dynamics.solve import Solver
 from calib.forecast.simulate import simulate
-from calib.model.reporting import WEEKDAYS, Delay
-from calib.observation.reporting import delay_probabilities
+from calib.model.delays import Delay
+from calib.model.reporting import WEEKDAYS
 from calib.posterior.design import split_study
 from calib.posterior.posterior import Posterior
 from calib.posterior.prior_draws import draw_prior

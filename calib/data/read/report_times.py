@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from calib.config.toml_text import toml_value
 from calib.data.read.combine import Column, count_rows
 from calib.data.read.dates import DAYS_IN_UNIT
 from calib.data.read.layout import Entries
 from calib.data.read.overlaps import check_can_add, find_overlap
 from calib.data.read.parts import ByEntry, Parts, Reading, labels_in
-from calib.data.read.releases import release_column
+from calib.data.read.releases import History, release_column
 from calib.data.read.repeats import resolve_repeats
 from calib.data.read.roles import names_delay
 from calib.data.read.triangle import Triangle, from_reports
@@ -130,7 +131,16 @@ def add_reports(entries: Entries, column: int, reports: ReportTimes, reading: Re
     resolution = resolve_repeats(entries, cells.values, parts, slots, reading)
     amounts = np.where(resolution.used, np.nan_to_num(cells.values), 0)
 
+    if History.of(entries.times, parts.of_entry, reports.of_entry, cells.values).only_grows():
+        header = toml_value(keys.report_time)
+        raise InputError(
+            f"{reading.origin} report_time: a date's value hardly ever falls from one {header} to the next, so each "
+            f"seems to be the count so far, and adding them up would count cases again. Set version = {header} instead."
+        )
+
     notes = [*cells.notes, *resolution.notes]
+    if corrections := (amounts < 0).sum():
+        notes.append(f"{corrections:,} negative value(s), down to {amounts.min():g}, were added as corrections.")
     for index in parts.labels:
         overlap = find_overlap(entries, amounts, index, parts.labels, by_report)
         notes += check_can_add(overlap, entries, index, reading, "sum_over")

@@ -144,9 +144,7 @@ def _strata(entries: Entries, releases: ByEntry, summed_columns: list[int], read
 
 def _increments_note(reading: Reading) -> str:
     keys = reading.keys
-    remedy = "remove version"
-    if not keys.count:
-        remedy += f" and set sum_over = {toml_value([*keys.sum_over, keys.version])}"
+    remedy = f"set report_time = {toml_value(keys.version)} in place of version"
     return (
         f"A date's count often falls steeply from one {quoted(keys.version)} to the next, and the latest was taken. "
         f"If each has only what was added then, these values are too low, so {remedy}."

@@ -15,6 +15,7 @@ from calib.workflows.backtest import backtest as fitting
 from calib.workflows.backtest.dates import Options
 from calib.workflows.backtest.plan import plan_backtest
 from tests.support import write
+from tests.triangles import increments, known, line_list
 
 MODEL = """
 kind = "recurrence"
@@ -335,3 +336,26 @@ def test_wrong_input_is_explained_and_writes_nothing(tmp_path, capsys, options, 
     status, out = backtest(files(tmp_path), *options, dates=())
     assert (status, out.exists()) == (2, False)
     assert words in capsys.readouterr().err
+
+
+def test_nowcasts_are_scored_from_what_had_been_reported(tmp_path):
+    cases = line_list(1, days=60, level=300, growth=0)
+    model = 'kind = "recurrence"\nparameters.level.default = "between(100, 900)"\nstates.y = 0\nflows.new = { to = "y", rate = "level" }'
+    run = """
+        data = { file = "data.csv", time = "onset", report_time = "report" }
+        observe.cases = { column = "n", kind = "new", of = "new" }
+    """
+    path = write(tmp_path, run, model=model, data=increments(known(cases)))
+    status, out = backtest(path, dates=["2024-02-07"])
+    assert status == 0
+
+    nowcasts = pd.read_csv(out / "nowcasts.csv").set_index(["model", "horizon"])
+    in_week = cases[cases.onset.between("2024-02-01", "2024-02-07")]
+    assert nowcasts.loc[("baseline", 0), "q0.5"] == (in_week.report <= "2024-02-07").sum()
+    assert nowcasts.loc[("run", 0), "observed"] == pytest.approx(len(in_week), rel=0.005)
+    scores = pd.read_csv(out / "nowcast_scores.csv").set_index(["model", "horizon"])
+    assert scores.loc[("run", "all"), "rel_wis"] < 0.2
+    # The first week of the forecast has four days in the past, which are far from complete.
+    first_week = forecasts(out).iloc[0]
+    assert first_week["q0.025"] < first_week.observed < first_week["q0.975"]
+    assert "Weeks back" in (out / "report.html").read_text(encoding="utf-8")

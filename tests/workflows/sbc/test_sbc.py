@@ -102,3 +102,10 @@ def test_ranks_are_uniform_in_200_simulations(name):
     result = run_sbc(study(name), 200)
     print("", name, *sbc_files.sentences(result), sep="\n")
     assert result.passed
+
+
+@pytest.mark.slow
+def test_ranks_are_uniform_for_renewal_with_a_reporting_triangle():
+    result = run_sbc(study("late-reports", "data.window=42", "observe.cases.weekday=false"), 100)
+    print("", *sbc_files.sentences(result), sep="\n")
+    assert result.passed
