@@ -120,7 +120,8 @@ def assert_finds_the_true_level(result):
 
 @pytest.mark.slow
 def test_the_step_is_refined_where_one_a_day_is_too_coarse(tmp_path):
-    result = fit_relaxing(tmp_path, 3)
+    assert_finds_the_true_level(fit_relaxing(tmp_path, 3))
+    result = fit_relaxing(tmp_path, 3, "solver.method='fixed'")
     assert_finds_the_true_level(result)
     assert "fixed" in result.record["solver"]
     assert "1 fixed" not in result.record["solver"]
@@ -130,7 +131,7 @@ def test_the_step_is_refined_where_one_a_day_is_too_coarse(tmp_path):
 
 @pytest.mark.slow
 def test_a_stiff_model_falls_back_on_the_stiff_solver(tmp_path):
-    result = fit_relaxing(tmp_path, 1e5, "sampler.warmup=100", "sampler.draws=400", "sampler.starts=2")
+    result = fit_relaxing(tmp_path, 1e5)
     assert_finds_the_true_level(result)
     assert result.record["solver_method"] == "stiff"
 
