@@ -164,3 +164,17 @@ def test_nowcasts_of_simulated_triangles_are_calibrated(tmp_path):
     print(f"The 95% interval of the last week holds {inside:.0%}. The mean rank is {np.mean(ranks):.2f}")
     assert stats.kstest(ranks, "uniform").pvalue > 0.01
     assert inside >= 0.85
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("pool", ["", 'pool.R_step = "partial"'], ids=["separate", "pooled"])
+def test_each_place_is_nowcast_with_its_own_delay(tmp_path, pool):
+    places = {"Quick": line_list(2, days=54, mean_delay=2), "Slow": line_list(3, days=47, mean_delay=7, growth=-0.02)}
+    places["Slow"] += pd.Timedelta(days=7)
+    data = pd.concat(increments(known(cases)).assign(place=name) for name, cases in places.items())
+    text = RUN.replace("file =", 'by = "place", file =') + pool
+    assert main(["run", str(write(tmp_path, text, data=data)), "--out", str(tmp_path / "out")]) == 0
+    weeks = {path.parent.name: pd.read_csv(path).iloc[-1] for path in (tmp_path / "out").glob("*/*/nowcast_totals.csv")}
+    for name, cases in places.items():
+        week = weeks[name.lower()]
+        assert week.reported < week["q0.01"] < cases.groupby("onset").size()[-7:].sum() < week["q0.99"]

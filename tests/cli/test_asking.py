@@ -36,17 +36,23 @@ def init_at_a_terminal(folder, typed, *options):
 
 
 def test_an_answer_is_used_and_leaves_no_mark(tmp_path):
-    text, shown = init_at_a_terminal(tmp_path, "nowhere\nsouth\n2\n")
+    text, shown = init_at_a_terminal(tmp_path, "nowhere\nsouth\n2\nmeasles\n")
     document = tomllib.loads(text)
     assert "none of the choices" in shown
     assert document["data"]["where"] == {"region": "South"}
     assert document["observe"]["cases"]["kind"] == "cumulative"
+    assert document["disease"] == "measles"
     assert not find_marks(text)
 
 
 @pytest.mark.parametrize(
     ("typed", "options", "marked"),
-    [("?\n\n", (), ["where"]), (f"\n{_END_OF_INPUT}", (), ["kind"]), ("", ("--no-input",), ["where", "kind"])],
+    [
+        ("?\n\n\n", (), ["where"]),
+        (f"\n{_END_OF_INPUT}", (), ["disease", "kind"]),
+        ("", ("--no-input",), ["disease", "where", "kind"]),
+        ("", ("--no-input", "--disease", "mpox"), ["where", "kind"]),
+    ],
 )
 def test_a_question_that_is_not_answered_is_marked(tmp_path, typed, options, marked):
     text, _ = init_at_a_terminal(tmp_path, typed, *options)
