@@ -39,6 +39,11 @@ class Proposal(NamedTuple):
         observations = study("run.toml").observed[0].observations
         return observations.value[observations.fitted]
 
+    @property
+    def latest_completeness(self):
+        note = next(note for note in study("run.toml").notes if "% complete" in note)
+        return int(re.search(r"(\d+)% complete", note)[1]) / 100
+
 
 @pytest.fixture(autouse=True)
 def _in_a_folder_of_its_own(tmp_path, monkeypatch):
@@ -53,7 +58,7 @@ def propose(table, *options):
     assert main(["init", str(path), "--out", "run.toml", "--force", *options]) == 0
     text = Path("run.toml").read_text("utf-8")
     document = tomllib.loads(text)
-    marked = {mark.keys[-1] for mark in find_marks(text) if mark.keys[0] != "parameters"}
+    marked = {mark.keys[-1] for mark in find_marks(text) if mark.keys[0] not in ("parameters", "disease")}
     return Proposal(document["data"], next(iter(document["observe"].values())), marked, text)
 
 
@@ -275,9 +280,16 @@ def triangle(reference, report, proportions):
 )
 def test_a_reporting_triangle(reference, report, marked):
     proposal = propose(triangle(reference, report, [0.3, 0.6, 0.9, 1]))
-    assert [proposal.data[key] for key in ("time", "version", "incomplete")] == [reference, report, 3]
+    assert [proposal.data.get(key) for key in ("time", "version", "incomplete")] == [reference, report, None]
     assert proposal.marked == marked
-    assert list(proposal.values) == list(10 * CASES[:-3])
+    assert list(proposal.values[:-3]) == list(10 * CASES[:-3])
+    assert proposal.latest_completeness == pytest.approx(0.3, abs=0.02)
+
+
+def test_the_last_days_of_rates_are_left_out_because_only_counts_are_nowcast():
+    table = triangle("reference_date", "report_date", [0.3, 0.6, 0.9, 1])
+    proposal = propose(table.assign(confirm=table.confirm / 7), "--kind", "current")
+    assert proposal.data["incomplete"] == 3
 
 
 def test_counts_by_delay_are_added_and_not_taken_for_versions():
@@ -299,9 +311,10 @@ def test_a_hub_s_releases():
         for values in [[*CASES[:last], CASES[last] // 2]]
     ]
     proposal = propose(pd.concat(map(pd.DataFrame, releases)))
-    assert [proposal.data[key] for key in ("time", "version", "incomplete")] == ["date", "as_of", 7]
+    assert [proposal.data.get(key) for key in ("time", "version", "incomplete")] == ["date", "as_of", None]
     assert (proposal.series["column"], proposal.marked) == ("observation", set())
-    assert proposal.values[-1] == CASES[41]
+    assert proposal.values[-1] == CASES[42] // 2
+    assert proposal.latest_completeness == pytest.approx(0.5, abs=0.05)
 
 
 def test_the_date_of_an_extract_is_not_the_time():
