@@ -12,8 +12,8 @@ from typing import Any
 import pandas as pd
 
 from calib.checks.findings import Verdict
-from calib.forecast.basis import LATEST_REPRODUCTION_NUMBER
 from calib.model.baseline import BASELINE
+from calib.model.latest import LATEST_REPRODUCTION_NUMBER
 from calib.report import words
 from calib.report.estimates import Estimate, Row, median_and_interval, prior_dominated, summary_rows
 from calib.report.formatting import capital

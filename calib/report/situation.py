@@ -9,8 +9,8 @@ from typing import NamedTuple
 import pandas as pd
 
 from calib.config.diseases import GENERATION_TIME
-from calib.forecast.basis import LATEST_REPRODUCTION_NUMBER, LATEST_TIME_SEEN
 from calib.model.baseline import BASELINE
+from calib.model.latest import LATEST_REPRODUCTION_NUMBER, LATEST_TIME_SEEN
 from calib.report.estimates import median_and_interval
 from calib.report.formatting import capital, number
 from calib.results.result import Result

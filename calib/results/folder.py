@@ -38,7 +38,7 @@ _COMMIT = ".calib-commit"
 _TEXT_COLUMNS = ("scenario", "name", "variable", "series", "measure", "figure", "use", "reason", "priors", "place")
 _ADDED_COLUMNS = dict.fromkeys(("reports", "points"), ("lower", "upper", "reason")) | {"trajectories": ("basis",)}
 """By table, the columns that release 0.1.0 did not write. They are read as empty."""
-_ADDED_TABLES = ("nowcast", "nowcast_totals")
+ADDED_TABLES = ("nowcast", "nowcast_totals")
 """The tables that release 0.1.0 did not write. They are read as empty."""
 _ESCAPED_FIRST_CHARACTERS = ("=", "+", "-", "@", "\t", "\r", "'")
 """Those that start a formula in a spreadsheet, and the apostrophe, so that the escaping can be undone."""
@@ -189,7 +189,7 @@ def read_folder(folder: Path, only: Collection[str] = ("posterior", *TABLES)) ->
         # With one mode the table is empty, and release 0.1.0 did not write it.
         if part == "modes" and record["modes"] is None:
             continue
-        if part in _ADDED_TABLES and f"{part}.csv" not in record.get("files", ()):
+        if part in ADDED_TABLES and f"{part}.csv" not in record.get("files", ()):
             continue
         is_posterior = part == "posterior"
         path = folder / (POSTERIOR if is_posterior else f"{part}.csv")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from calib.config.files import display_path
 from calib.errors import InputError
-from calib.results.folder import as_spreadsheet_text, read_folder
+from calib.results.folder import ADDED_TABLES, as_spreadsheet_text, read_folder
 from calib.results.record import PlaceEntry, PlacesRecord, RunRecord
 from calib.results.result import Result
 
@@ -54,24 +54,38 @@ def combined_tables(
     """
     if not sampling_verdicts:
         return {}
-    files = [f"{table}.csv" for table in COMBINED]
-    return {file: _combine(folder, record, file, sampling_verdicts) for file in files}
+    tables = {}
+    for table in COMBINED:
+        file = f"{table}.csv"
+        paths = [(entry, folder_of(folder, entry["folder"]) / file) for entry in fitted_entries(record)]
+        if table in ADDED_TABLES:
+            paths = [(entry, path) for entry, path in paths if path.exists()]
+        if paths:
+            tables[file] = _combine(paths, sampling_verdicts)
+    return tables
 
 
-def _combine(folder: Path, record: PlacesRecord, file: str, sampling_verdicts: Mapping[str, str]) -> Iterator[bytes]:
+def _combine(paths: list[tuple[PlaceEntry, Path]], sampling_verdicts: Mapping[str, str]) -> Iterator[bytes]:
     """Yield a combined table one place at a time, with the place and its sampling verdict added to each row."""
-    for index, entry in enumerate(fitted_entries(record)):
+    # Later releases add columns at the end, so a place that an earlier one fitted may lack the last few.
+    header = max((_header_of(path) for _, path in paths), key=len)
+    for index, (entry, path) in enumerate(paths):
         place = as_spreadsheet_text(entry["name"])
         verdict = sampling_verdicts[entry["folder"]]
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
-        with (folder_of(folder, entry["folder"]) / file).open(encoding="utf-8", newline="") as stream:
+        with path.open(encoding="utf-8", newline="") as stream:
             rows = csv.reader(stream)
-            header = next(rows)
+            lacking = [""] * (len(header) - len(next(rows)))
             if index == 0:
                 writer.writerow(["place", *header, "sampling"])
-            writer.writerows([place, *row, verdict] for row in rows)
+            writer.writerows([place, *row, *lacking, verdict] for row in rows)
         yield text.getvalue().encode()
+
+
+def _header_of(path: Path) -> list[str]:
+    with path.open(encoding="utf-8", newline="") as stream:
+        return next(csv.reader(stream))
 
 
 def stale_folders(folder: Path, record: PlacesRecord) -> list[str]:

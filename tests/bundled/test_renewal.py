@@ -79,6 +79,11 @@ def test_the_page_and_the_terminal_open_with_the_same_account(folder, result, ca
     assert first_screen.count("<figure") == 3
 
 
+def test_the_priors_can_be_checked_without_a_fit(folder):
+    assert main(["check", str(folder.parent / "run.toml"), "--out", str(folder.parent / "check")]) == 0
+    assert set(calib.load(folder.parent / "check").trajectories.basis) == {"simulation"}
+
+
 def test_a_new_forecast_keeps_the_nowcast_and_needs_no_data_file(folder, result):
     (folder.parent / "data.csv").unlink()
     longer = result.project(days=35)
@@ -111,7 +116,10 @@ def test_with_fixed_values_it_follows_theory(tmp_path):
     result = run(write(tmp_path, text, data=data))
     growth = trajectory(result, "growth_rate")[0]
     for name in ("infection", "case", "admission", "death", "concentration"):
-        assert np.diff(np.log(trajectory(result, name)[:60])) == pytest.approx(growth, rel=0.04)
+        detrended = np.log(trajectory(result, name)[:60]) - growth * np.arange(60)
+        # The days before the start are filled in from the delays' means alone, which is right to a few percent.
+        assert np.ptp(detrended) < 0.03
+        assert np.diff(detrended)[-1] == pytest.approx(0, abs=growth / 200)
     assert trajectory(result, "case")[0] == pytest.approx(10, rel=0.02)
     attack_rate = trajectory(result, "past").iloc[-1] / 1e8
     assert 1 - attack_rate == pytest.approx(np.exp(-1.5 * attack_rate), rel=1e-3)

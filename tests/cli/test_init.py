@@ -10,6 +10,7 @@ import pytest
 
 from calib.cli.main import main
 from calib.config.bundled import bundled
+from calib.config.marks import find_marks
 from calib.posterior.prior_draws import draw_prior
 from tests.support import ROOT, run, study, summary
 
@@ -45,12 +46,12 @@ def test_column_and_kind(columns, column, kind):
     assert study("counts.toml").observed[0].observations.fitted.sum() > 50
 
 
-def test_the_default_is_the_tracker_with_deaths_beside_cases_and_nothing_to_edit():
+def test_the_default_is_the_tracker_with_deaths_beside_cases_and_only_the_disease_to_edit():
     written = init({"date": DATES, "total deaths": (WAVE // 9).cumsum(), "death rate": WAVE / 70, "cases": WAVE})
     assert written["model"] == "tracker"
     assert written["parameters"] == {}
     assert list(written["data"]) == ["file", "time"]
-    assert "# generation_time = 5  # mean days" in Path("counts.toml").read_text("utf-8")
+    assert [mark.keys for mark in find_marks(Path("counts.toml").read_text("utf-8"))] == [("disease",)]
     assert written["observe"]["deaths"] == {"column": "total deaths", "kind": "cumulative"}
     assert [walk.name for walk in study("counts.toml").system.walks] == ["R", "death_ratio"]
 
@@ -82,7 +83,7 @@ def test_takes_the_total_and_its_population():
     written = init(table)
     assert written["data"]["where"] == {"region": "Aland"}
     assert written["parameters"]["N"] == 51_000
-    assert init(table, "--force", "--where", "region=South")["parameters"]["N"] == 50_000
+    assert init(table, "--force", "--where", "region=South", "--disease", "mpox")["parameters"]["N"] == 50_000
     assert Path("counts.toml").read_text().count("# EDIT") == 1
 
 
@@ -111,7 +112,9 @@ def test_line_list_is_counted_by_onset():
     )
     assert written["data"]["count"] is True
     assert written["data"]["time"] == "onset"
-    assert written["data"]["incomplete"] == 7
+    assert written["data"]["report_time"] == "reported"
+    assert "incomplete" not in written["data"]
+    assert init({"case_id": range(len(onsets)), "onset": onsets}, "--force")["data"]["incomplete"] == 7
 
 
 def test_wide_table_sums_a_country_s_provinces():

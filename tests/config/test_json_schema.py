@@ -46,7 +46,7 @@ def test_every_key_is_described(kind):
         ("run", 'observe.cases.kind = "cumulative"', 'observe.cases.kind = "total"'),
         ("run", "observe.cases.fraction = true", "observe.cases.fraction = [1]"),
         ("run", "observe.cases.weekday = [1, 1, 1, 1, 1, 0.5, 0]", 'observe.cases.weekday = "yes"'),
-        ("run", "observe.cases.delay = { mean = 3, sd = 1 }", "observe.cases.delay = { mean = 3 }"),
+        ("run", "observe.cases.delay = { mean = 3, sd = 1 }", "observe.cases.delay = { mean = 3, spread = 1 }"),
         ("run", 'data.where = { code = 6, age = ["0-14"] }', 'data.where = "Italy"'),
         ("run", 'data.time = "day"', "data.time = 3"),
         ("run", "data.sheet = 2", "data.sheet = true"),

@@ -144,7 +144,7 @@ def _strata(entries: Entries, releases: ByEntry, summed_columns: list[int], read
 
 def _increments_note(reading: Reading) -> str:
     keys = reading.keys
-    remedy = f"set report_time = {toml_value(keys.version)} in place of version"
+    remedy = f"remove version and set report_time = {toml_value(keys.version)}"
     return (
         f"A date's count often falls steeply from one {quoted(keys.version)} to the next, and the latest was taken. "
         f"If each has only what was added then, these values are too low, so {remedy}."
