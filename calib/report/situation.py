@@ -175,9 +175,13 @@ def nowcast_fact(result: Result, series: str) -> Fact | None:
 
 def _weeks(result: Result) -> WeekTable:
     weekly = result.weekly[(result.weekly.scenario == BASELINE) & (result.weekly.horizon > 0)]
+    # A series that is measured irregularly has few forecasts at a week's end, so it does not set the rows.
+    times_by_series = [sorted(weekly.time[weekly.series == name])[:_WEEKS_AHEAD] for name in result.record["series"]]
+    times = max(times_by_series, key=len, default=[])
+    weekly = weekly[weekly.time.isin(times)]
     names = [name for name in result.record["series"] if (weekly.series == name).any()]
     rows = []
-    for time in sorted(set(weekly.time))[:_WEEKS_AHEAD]:
+    for time in times:
         by_series = weekly[weekly.time == time].set_index("series")
         cells = [_rounded_estimate(by_series.loc[name]) if name in by_series.index else "" for name in names]
         rows.append([result.clock.label(time), *cells])

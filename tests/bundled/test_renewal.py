@@ -1,5 +1,7 @@
 """Test the model `renewal` and nowcasts, from a file of late reports to the page."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -77,6 +79,14 @@ def test_the_page_and_the_terminal_open_with_the_same_account(folder, result, ca
         assert "mean 4.7 days, sd 2.9 days. This is the serial interval of COVID-19" in text
         assert "cases_completeness" not in text
     assert first_screen.count("<figure") == 3
+    assert "leaves out infections that the data never count" in first_screen
+
+
+def test_an_irregular_series_adds_no_row_to_the_table_of_weeks(result):
+    stray = result.weekly[result.weekly.horizon == 2].assign(series="wastewater", time=lambda rows: rows.time - 2)
+    series = {"wastewater": result.record["series"]["cases"] | {"of": "concentration"}} | result.record["series"]
+    both = replace(result, weekly=pd.concat([stray, result.weekly]), record=result.record | {"series": series})
+    assert situation(both).weeks == situation(result).weeks
 
 
 def test_the_priors_can_be_checked_without_a_fit(folder):

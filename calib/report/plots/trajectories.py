@@ -182,6 +182,9 @@ def _caption_of_lines(record: RunRecord, request: PlotRequest, scenarios: list[s
         caption += " By date of infection."
         if request.partial_after < (record["last_fitted"] or 0):
             caption += " In the hatched days, most of those infected are not in the data yet."
+        ascertainment = record["quantities"].get("ascertainment")
+        if "infection" in request.variables and ascertainment and ascertainment["fixed"] == 1:
+            caption += " The ascertainment is 1, so this leaves out infections that the data never count."
     scenario = _sole_scenario(scenarios)
     if scenario:
         caption += f" Scenario {scenario}."
