@@ -69,7 +69,7 @@ def with_convolutions(
             result[name] = replace(symbol, value=expand(symbol.expression, symbol.origin))
     result |= added
     _check_not_own_input(result, flows)
-    _check_not_in_initial_values(result, {flow.target for flow in flows})
+    _check_not_in_initial_values(result, flows)
     return result, flows
 
 
@@ -91,12 +91,17 @@ def _check_not_own_input(symbols: Symbols, flows: Sequence[Flow]) -> None:
             )
 
 
-def _check_not_in_initial_values(symbols: Symbols, held: set[str | None]) -> None:
+def _check_not_in_initial_values(symbols: Symbols, flows: Sequence[Flow]) -> None:
     """Refuse an initial value, or a value before the start, that needs the result of a convolution."""
-    for symbol in symbols.values() if held else ():
-        if symbol.role == "state" and held & reachable(
-            symbol.uses, lambda name: symbols[name].uses if name in symbols else []
-        ):
+    if not flows:
+        return
+
+    def uses(name: str) -> list[str]:
+        return symbols[name].uses if name in symbols else []
+
+    convolved_pasts = {flow.target for flow in flows}
+    for symbol in symbols.values():
+        if symbol.role == "state" and convolved_pasts & reachable(symbol.uses, uses):
             raise InputError(
                 f"{symbol.origin}: a value at or before the start cannot depend on a convolution. "
                 "Write it in terms of the parameters."
@@ -126,11 +131,11 @@ class _Lags:
         return call("min", *lags) if len(lags) > 1 else next(iter(lags), ZERO)
 
     def _to(self, node: Expression) -> list[Expression]:
-        """Return the lag along each way from the source to an expression."""
+        """Return the lag along each path from the source to an expression."""
         if isinstance(node, Name):
             symbol = self._symbols.get(node.name)
             if node.name not in self._by_name:
-                self._by_name[node.name] = []  # A way that comes back here is not followed.
+                self._by_name[node.name] = []  # This ends any path that loops back here.
                 if symbol and symbol.role in ("flow", "output"):
                     self._by_name[node.name] = self._to(symbol.expression)
             return self._by_name[node.name]

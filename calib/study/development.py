@@ -112,7 +112,7 @@ def predict(steps: Steps, calendar: Calendar, draws: int, rng: np.random.Generat
     design = _design(effects, row, age)
     by_row = sparse.csr_array((np.ones(len(row)), (row, np.arange(len(row)))), (calendar.rows, len(row)))
     coefficients = mean[:, None] + linalg.solve_triangular(root, rng.standard_normal((len(mean), draws)))
-    rates = _rates(design @ coefficients + _usual_log_rate(age, calendar)[:, None])
+    rates = _rates(design @ coefficients + _usual_log_rate(age)[:, None])
     lateness = np.minimum(age * calendar.interval_days / _LATE_DAYS, 1) ** 2
     late = np.outer(rng.standard_normal(draws), by_row @ (lateness * np.median(rates, axis=1)))
     withdrawn = by_row @ corrections.rate[age]
@@ -141,7 +141,7 @@ def _fit(
     step, age = steps.cells()
     design = _design(effects, steps.row[step], age)
     by_step = sparse.csr_array((np.ones(len(step)), (step, np.arange(len(step)))))
-    usual = _usual_log_rate(age, calendar)
+    usual = _usual_log_rate(age)
     # What was added is the net change, together with what corrections usually take away.
     withdrawn = -steps.before * np.expm1(-(by_step @ corrections.rate[age]))
     added = steps.after - steps.before + withdrawn
@@ -207,7 +207,7 @@ def _noise(squared_residuals: np.ndarray, binomial_variance: np.ndarray, per_noi
     return float(optimize.brentq(excess, 0, most, xtol=1e-4))
 
 
-def _usual_log_rate(age: Indices, calendar: Calendar) -> np.ndarray:
+def _usual_log_rate(age: Indices) -> np.ndarray:
     """Return the prior mean: half of a count is late, and the rate falls as the square of the age."""
     return np.log(0.5) - 2 * np.log(age)
 

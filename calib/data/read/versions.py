@@ -24,6 +24,7 @@ from calib.errors import InputError, quoted
 _MOST_DROPPED = 0.2
 """A line list whose latest release begins after more than this share of all rows is a moving window."""
 _PART_OF_DAY = 0.01
+"""Times of day are shrunk by this factor, so that they order a day's releases but do not change their lag."""
 
 
 class Current(NamedTuple):
@@ -124,8 +125,9 @@ def triangle_of_releases(
         rows = rows.drop_duplicates(["time", "part", "release"], keep="last")
     if not rows.time.isin(times[-2:]).any():
         return None
-    latest = rows.release.max() if releases.unit == "numbers" else np.floor(rows.release.max())
+    latest = rows.release.max()
     if releases.unit != "numbers":
+        latest = np.floor(latest)
         # Releases of one day keep their order, and all count as out by its end.
         rows = rows.assign(release=np.floor(rows.release) + (rows.release % 1) * _PART_OF_DAY)
     return from_releases(times, rows, float(latest), is_list=is_list)

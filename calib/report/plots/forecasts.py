@@ -52,10 +52,12 @@ def _views(result: Result, name: str) -> list[_View]:
     incidence = _baseline_rows(result.increments, name) if is_cumulative else rows
     by_period = observations_of(result, name, increments=is_cumulative, until=rows.time.max())
     nowcast = unfinished_nowcast(result, name)
+    view = _View(incidence, by_period, f"{label} per {_period_name(result, incidence)}")
     if len(nowcast):
-        is_growing = (by_period.time >= nowcast.time.min()) & by_period.reason.isna()
-        by_period = by_period.assign(reason=by_period.reason.astype(object).mask(is_growing, SO_FAR))
-    views = [_View(incidence, by_period, f"{label} per {_period_name(result, incidence)}", nowcast=nowcast)]
+        is_unfinished = (by_period.time >= nowcast.time.min()) & by_period.reason.isna()
+        marked = by_period.assign(reason=by_period.reason.astype(object).mask(is_unfinished, SO_FAR))
+        view = view._replace(observations=marked, nowcast=nowcast)
+    views = [view]
     if is_cumulative and result.record["job"] != "check":
         views.append(_View(rows, as_read, f"{label}, cumulative", is_total=True))
     return views
@@ -93,7 +95,7 @@ def _forecast_plot(result: Result, name: str, view: _View) -> Plot:
         f"{formatting.capital(view.label)}: the observations, "
         f"and the {distribution} predictive distribution, which includes observation error."
     )
-    if view.nowcast is not None and len(view.nowcast):
+    if view.nowcast is not None:
         caption += " The nowcast is what each count will come to, once its late reports are in."
     if view.is_total:
         caption += " The forecast continues from the last total that was fitted."
@@ -114,7 +116,7 @@ def _draw_view(result: Result, view: _View, scale: str) -> Figure:
     figure, axes = new_axes(result.record["title"], view.label)
     draw_observations(axes, view.observations, result.clock)
     draw_band(axes, view.rows, result.clock, LineStyle(COLOURS[0]), "median", alone=True)
-    if view.nowcast is not None and len(view.nowcast):
+    if view.nowcast is not None:
         draw_band(axes, view.nowcast, result.clock, LineStyle(COLOURS[1]), "nowcast", alone=False)
     finish(axes, result, [view.rows], values_in_view(view.observations), scale)
     return figure

@@ -10,7 +10,7 @@ from calib.model.baseline import BASELINE
 from calib.report import arrays, formatting, words
 from calib.report.plots.forecasts import forecast_plots, residual_plots
 from calib.report.plots.saving import Plot
-from calib.report.plots.trajectories import PlotRequest, describe_variable, trajectory_plot
+from calib.report.plots.trajectories import INFECTIONS, PlotRequest, describe_variable, trajectory_plot
 from calib.report.situation import last_time_seen
 from calib.results.result import Result
 
@@ -18,7 +18,6 @@ _MAX_STATE_PLOTS = 8
 _MAX_SCHEDULE_PLOTS = 6
 _MAX_SCENARIO_PLOTS = 6
 _EPIDEMIC_THRESHOLD = 1
-_INFECTIONS = "infection"
 
 
 def over_time(result: Result) -> Iterator[Plot]:
@@ -58,7 +57,7 @@ def _latent_requests(result: Result) -> list[PlotRequest]:
     transmission = _compact_requests(result, "reproduction", reproduction_numbers, threshold=_EPIDEMIC_THRESHOLD)
     time_seen = last_time_seen(result)
     if time_seen is not None:
-        infections = _compact_requests(result, "flow", [name for name in varying if name == _INFECTIONS])
+        infections = _compact_requests(result, "flow", [name for name in varying if name == INFECTIONS])
         transmission = [
             replace(request, section="situation", compact=False, partial_after=math.ceil(time_seen))
             for request in (*infections, *transmission)

@@ -18,6 +18,9 @@ from calib.report.plots.saving import Plot
 from calib.results.record import RunRecord
 from calib.results.result import Result
 
+INFECTIONS = "infection"
+"""The flow that is plotted beside Rt on the first screen."""
+
 _MAX_LINES = len(COLOURS) * len(DASHES)
 _MAX_LINES_IN_ALT_TEXT = 4
 _CONTRAST_LABELS = {"difference": "difference from the baseline", "ratio": "ratio to the baseline"}
@@ -183,7 +186,7 @@ def _caption_of_lines(record: RunRecord, request: PlotRequest, scenarios: list[s
         if request.partial_after < (record["last_fitted"] or 0):
             caption += " In the hatched days, most of those infected are not in the data yet."
         ascertainment = record["quantities"].get("ascertainment")
-        if "infection" in request.variables and ascertainment and ascertainment["fixed"] == 1:
+        if INFECTIONS in request.variables and ascertainment and ascertainment["fixed"] == 1:
             caption += " The ascertainment is 1, so this leaves out infections that the data never count."
     scenario = _sole_scenario(scenarios)
     if scenario:
